@@ -1,0 +1,1 @@
+"""The manifold: kernels on tall matrices, and the pytree points built from them."""

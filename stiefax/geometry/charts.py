@@ -1,0 +1,87 @@
+"""Section 2 of the paper: local charts and tangent bases that depend on a choice of rows.
+
+These functions take one n×p matrix with n ≥ p, and count rows from 0. All but `select_rows` deal
+in n×n matrices or whole bases, so they are for study: the solvers do not use them.
+"""
+
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._values import is_traced
+from . import pivoted
+from .linalg import adjoint, epsilon, eye_like, matmul
+from .retractions import distinct_rows, rows_of
+from .space import Space
+
+__all__ = ["generator", "local_chart", "select_rows", "tangent_basis"]
+
+
+def select_rows(U: Any) -> Array:
+    """Return I_p: the rising indices of p rows of full rank, chosen by partial pivoting."""
+    U = _tall(U)
+    return _full_rank(U, jnp.sort(pivoted.pivot_rows(U)))
+
+
+def generator(U: Any, Z: Any, rows: Any) -> Array:
+    """Return the one skew n×n matrix Ω in W_I with ΩU = Z, for a tangent Z.
+
+    W_I holds the skew matrices that are zero wherever neither the row nor the column is in `rows`.
+    """
+    U = _tall(U)
+    (Z,) = Space.of(U)[0].pack_like(Z, "Z")
+    rows = pivoted.pivot_rows(U, _full_rank(U, rows))
+    A, K = pivoted.blocks(U, Z, rows)
+    lower = jnp.zeros((len(U), len(U)), U.dtype).at[:, rows].set(K)
+    return (lower - adjoint(lower)).at[rows[:, None], rows[None, :]].set(A)
+
+
+def local_chart(U: Any, Omega: Any) -> Array:
+    """Return φ_U(Ω) = (I + Ω)(I − Ω)⁻¹U. The paper's step along Z is φ_U(Ω/2) with ΩU = Z."""
+    U, Omega = _tall(U), jnp.asarray(Omega)
+    if Omega.shape != (len(U), len(U)):
+        raise ValueError(f"Omega must be {len(U)}×{len(U)}, but its shape is {Omega.shape}.")
+    Omega = Omega.astype(U.dtype)
+    asymmetry, size = jnp.abs(Omega + adjoint(Omega)).max(), jnp.abs(Omega).max()
+    if not is_traced(asymmetry) and asymmetry > epsilon(U.dtype) ** 0.5 * (1 + size):
+        raise ValueError("Omega must be skew-symmetric. Use (Omega - Omega.conj().T) / 2.")
+    return matmul(eye_like(Omega) + Omega, jnp.linalg.solve(eye_like(Omega) - Omega, U))
+
+
+def tangent_basis(U: Any, rows: Any) -> Array:
+    """Return the basis Γ_ij = (e_i e_jᵀ − e_j e_iᵀ)U of the tangent space, stacked on axis 0.
+
+    The pairs i < j within `rows` come first, then each i in `rows` with each j outside it:
+    np − p(p+1)/2 matrices in all. U must be real.
+    """
+    U = _tall(U)
+    if jnp.iscomplexobj(U):
+        raise TypeError("tangent_basis is the paper's basis for real matrices, but U is complex.")
+    (n, p), rows = U.shape, jnp.sort(_full_rank(U, rows))
+    others = jnp.flatnonzero(jnp.ones(n, bool).at[rows].set(False), size=n - p)
+    order = jnp.concatenate([rows, others.astype(rows.dtype)])
+    pairs = [*itertools.combinations(range(p), 2), *itertools.product(range(p), range(p, n))]
+    i, j = order[np.array(pairs, int).reshape(-1, 2).T]
+    each = jnp.arange(len(pairs), dtype=rows.dtype)
+    return jnp.zeros((len(pairs), n, p), U.dtype).at[each, i].set(U[j]).at[each, j].set(-U[i])
+
+
+def _tall(U: Any) -> Array:
+    space, point = Space.of(U, None, "U")
+    shape = space.leaves[0].shape
+    if len(point) > 1 or len(shape) != 2 or shape[0] < shape[1]:
+        raise ValueError(f"U must be one n×p matrix with n ≥ p, but its shape is {shape}.")
+    return point[0]
+
+
+def _full_rank(U: Array, rows: Any) -> Array:
+    rows = jnp.asarray(rows) if is_traced(rows) else rows_of(U, distinct_rows(rows))
+    if not is_traced(block := U[rows]) and np.linalg.matrix_rank(block) < U.shape[1]:
+        raise ValueError(
+            f"Rows {rows} of U do not have full rank. For an orthonormal U, "
+            "stiefax.charts.select_rows(U) gives rows that do."
+        )
+    return rows

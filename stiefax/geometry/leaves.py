@@ -1,0 +1,130 @@
+"""One array of a point: its constraint, and its conversion to and from tall matrices."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Flattened:
+    """Marks a leaf in `constrained=` that is orthonormal once reshaped to `(-1, shape[-1])`.
+
+    This is the usual constraint on a convolution kernel of shape `(height, width, in, out)`.
+    """
+
+
+@dataclasses.dataclass(frozen=True)
+class Leaf:
+    """The form of one array of a point. `constraint` is True, False or `Flattened()`."""
+
+    path: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    constraint: Any
+
+    @property
+    def constrained(self) -> bool:
+        return self.constraint is not False
+
+    @property
+    def _matrix_shape(self) -> tuple[int, ...]:
+        if len(self.shape) == 1:
+            return (*self.shape, 1)
+        if isinstance(self.constraint, Flattened):
+            return (math.prod(self.shape[:-1]), self.shape[-1])
+        return self.shape
+
+    @property
+    def _wide(self) -> bool:
+        return self._matrix_shape[-2] < self._matrix_shape[-1]
+
+    @property
+    def packed_shape(self) -> tuple[int, ...]:
+        """A stack of tall matrices if constrained, and otherwise one column."""
+        if not self.constrained:
+            return (math.prod(self.shape), 1)
+        *stack, n, p = self._matrix_shape
+        return (*stack, max(n, p), min(n, p))
+
+    @property
+    def packed_dtype(self) -> np.dtype:
+        """The dtype to compute in: at least float32."""
+        return np.dtype(np.float32) if self.dtype.itemsize < 4 else self.dtype
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @property
+    def columns(self) -> int:
+        """The number of unit vectors in a constrained leaf, which is its squared norm."""
+        return math.prod(self.packed_shape[:-2]) * self.packed_shape[-1]
+
+    @property
+    def dimension(self) -> int:
+        """The number of real degrees of freedom."""
+        entries, p = math.prod(self.shape), self.packed_shape[-1]
+        if not self.constrained:
+            return entries * (1 + self.is_complex)
+        if self.is_complex:
+            return 2 * entries - self.columns * p
+        return entries - self.columns * (p + 1) // 2
+
+    def pack(self, array: Any) -> Array:
+        array = jnp.asarray(array).astype(self.packed_dtype)
+        if not self.constrained:
+            return array.reshape(self.packed_shape)
+        array = array.reshape(self._matrix_shape)
+        return array.mT if self._wide else array
+
+    def unpack(self, packed: Array) -> Array:
+        return (packed.mT if self.constrained and self._wide else packed).reshape(self.shape)
+
+    def check_form(self, name: str) -> None:
+        """Raise if an array of this shape cannot be orthonormal."""
+        if self.constrained and not self.shape:
+            raise ValueError(
+                f"{name}{self.path} is a scalar, which cannot be orthonormal. "
+                "Mark it False in `constrained` to leave it free."
+            )
+        if self.constrained and 0 in self.shape:
+            raise ValueError(
+                f"{name}{self.path} is empty: its shape is {self.shape}. "
+                "It needs at least one row and one column."
+            )
+
+
+def floating(dtype: Any) -> np.dtype:
+    """Return the dtype that JAX holds `dtype` in, with the default float for integers."""
+    return np.dtype(
+        jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+    )
+
+
+def is_number_list(node: Any) -> bool:
+    """Tell a matrix typed as nested lists from a list of matrices."""
+    return type(node) in (list, tuple) and all(
+        isinstance(item, int | float | complex | np.number) or (is_number_list(item) and item)
+        for item in node
+    )
+
+
+def as_array(leaf: Any, name: str) -> Any:
+    """Return a JAX or NumPy array of numbers, or raise with the reason why `leaf` is none."""
+    if isinstance(leaf, jax.Array):
+        return leaf
+    try:
+        array = np.asarray(leaf)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths.") from error
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            f"{name} must hold arrays of numbers only, but it holds {leaf!r}. "
+            "Pass anything else to the cost through `args`."
+        )
+    return array

@@ -1,0 +1,112 @@
+"""Small-matrix kernels. Each acts on the last two axes; leading axes are a stack."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# GPUs and TPUs multiply float32 at reduced precision unless told otherwise.
+PRECISION = lax.Precision.HIGHEST
+
+# Up to this many multiplications, a product that XLA can fuse beats a call to a matrix library.
+_FUSED_PRODUCT = 400
+# Up to this size elimination in XLA beats LAPACK, above all on the batches that vmap makes.
+_INLINE_INVERSE = 40
+
+
+def epsilon(dtype: Any) -> float:
+    """Return the spacing of the numbers of `dtype` at 1."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def adjoint(X: Array) -> Array:
+    """Return Xᴴ."""
+    return X.mT.conj()
+
+
+def hermitian(X: Array) -> Array:
+    """Return (X + Xᴴ)/2."""
+    return (X + adjoint(X)) / 2
+
+
+def skew(X: Array) -> Array:
+    """Return (X − Xᴴ)/2."""
+    return (X - adjoint(X)) / 2
+
+
+def eye_like(X: Array) -> Array:
+    """Return the identity with the shape and dtype of the square matrices X."""
+    return jnp.broadcast_to(jnp.eye(X.shape[-1], dtype=X.dtype), X.shape)
+
+
+def scale(factor: Array | float, X: Array) -> Array:
+    """Return factor·X in the dtype of X."""
+    return jnp.asarray(factor).astype(X.dtype) * X
+
+
+def matmul(X: Array, Y: Array) -> Array:
+    """Return XY at full precision."""
+    if math.prod(X.shape[-2:]) * Y.shape[-1] <= _FUSED_PRODUCT:
+        return jnp.sum(X[..., :, :, None] * Y[..., None, :, :], axis=-2)
+    return jnp.matmul(X, Y, precision=PRECISION)
+
+
+def gram(X: Array, Y: Array) -> Array:
+    """Return XᴴY."""
+    return matmul(adjoint(X), Y)
+
+
+def inner(X: Array, Y: Array) -> Array:
+    """Return Re⟨X, Y⟩, summed over all axes."""
+    if X.size <= _FUSED_PRODUCT:
+        return jnp.sum(X.conj() * Y).real
+    return jnp.vdot(X, Y, precision=PRECISION).real
+
+
+def column_inners(X: Array, Y: Array) -> Array:
+    """Return Re⟨x, y⟩ for each pair of columns, as a row."""
+    return jnp.sum((X.conj() * Y).real, axis=-2, keepdims=True)
+
+
+def projections(stack: Array, X: Array) -> Array:
+    """Return Re⟨Sᵢ, X⟩ for the arrays Sᵢ along the first axis of `stack`."""
+    if X.size <= _FUSED_PRODUCT:
+        return jnp.sum((stack * X.conj()[None]).real, axis=tuple(range(1, stack.ndim)))
+    return jnp.tensordot(stack, X.conj(), X.ndim, precision=PRECISION).real
+
+
+def combination(weights: Array, stack: Array) -> Array:
+    """Return Σ wᵢSᵢ for the arrays Sᵢ along the first axis of `stack`."""
+    return functools.reduce(jnp.add, (scale(weights[i], stack[i]) for i in range(len(stack))))
+
+
+def squared_norms(X: Array) -> Array:
+    """Return ‖X‖² for each matrix, with two trailing axes of length one."""
+    return jnp.sum((X.conj() * X).real, axis=(-2, -1), keepdims=True)
+
+
+def safe_norms(X: Array) -> Array:
+    """Return ‖X‖ for each matrix, even where the squares would overflow or underflow."""
+    largest = jnp.max(jnp.abs(X), axis=(-2, -1), keepdims=True)
+    largest = lax.stop_gradient(jnp.where(largest > 0, largest, 1))
+    return largest * jnp.sqrt(squared_norms(X / largest.astype(X.dtype)))
+
+
+def inverse(X: Array) -> Array:
+    """Return X⁻¹ for a matrix that needs no pivoting, such as one with Hermitian part ⪰ I."""
+    p = X.shape[-1]
+    if p > _INLINE_INVERSE:
+        return jnp.linalg.inv(X)
+    rows = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2)
+    columns = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 1)
+
+    def eliminate(k: Array, X: Array) -> Array:
+        """Do one Gauss–Jordan step in place: column k turns into that of the inverse."""
+        row = lax.dynamic_slice_in_dim(X, k, 1, axis=-2)
+        column = lax.dynamic_slice_in_dim(X, k, 1, axis=-1)
+        row = jnp.where(columns == k, 1, row) / lax.dynamic_slice_in_dim(row, k, 1, axis=-1)
+        return jnp.where(rows == k, row, jnp.where(columns == k, 0, X) - column * row)
+
+    return lax.fori_loop(0, p, eliminate, X, unroll=p <= 2)

@@ -1,0 +1,139 @@
+"""Retractions: ways to follow a tangent vector and stay on the manifold."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._values import static, value_class
+from . import pivoted, stiefel
+from .linalg import eye_like, gram, inverse, matmul, safe_norms, scale, skew
+from .polar import near_polar, polar, repair
+from .space import Space
+
+
+class Retraction(abc.ABC):
+    """A map (U, Z) ↦ U + Z + O(‖Z‖²) onto the manifold.
+
+    Every step also removes the rounding error in UᴴU − I, so that it cannot build up.
+    """
+
+    # Whether `short_step` needs a tangent Z, or ignores a normal part to first order.
+    needs_tangent: ClassVar[bool] = True
+
+    def __call__(self, point: Any, tangent_vector: Any) -> Any:
+        """Return the point reached from `point` along `tangent_vector`."""
+        space, points = Space.of(point)
+        vectors = space.pack_like(tangent_vector, "the tangent vector")
+        return space.unpack(space.map(self.step, jnp.add, points, vectors), restore_dtype=True)
+
+    @abc.abstractmethod
+    def step(self, U: Array, Z: Array) -> Array:
+        """Retract a tangent Z of any length at tall matrices U."""
+
+    def short_step(self, U: Array, Z: Array) -> Array:
+        """Retract a Z with ‖Z‖ ≲ ‖U‖, which may take less work."""
+        return self.step(U, Z)
+
+
+@value_class
+class PivotedCayley(Retraction):
+    """The paper's retraction: (I + Ω/2)(I − Ω/2)⁻¹U, where ΩU = Z and Ω is zero outside p rows
+    and the same p columns. It takes O(np²) time and forms no n×n matrix.
+
+    Its curve bends more as n grows, which forces short steps: prefer `Cayley` for large n.
+
+    Args:
+        rows: Indices of p rows of U that have full rank. By default partial pivoting picks
+            well-conditioned rows afresh at every point.
+    """
+
+    rows: Any = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.rows is not None:
+            object.__setattr__(self, "rows", distinct_rows(self.rows))
+
+    def step(self, U: Array, Z: Array) -> Array:
+        given = None if self.rows is None else rows_of(U, self.rows)
+
+        def single(U: Array, Z: Array) -> Array:
+            return pivoted.block_step(U, Z, pivoted.pivot_rows(U, given))
+
+        V = jnp.vectorize(single, signature="(n,p),(n,p)->(n,p)")(U, Z)
+        return repair(V, jnp.bool_(True))
+
+
+@value_class
+class Cayley(Retraction):
+    """The paper's step in a frame aligned with U, also known as the Wen–Yin curve.
+
+    With A = UᴴZ and W = Z − UA it is (2U + W)(I − A/2 + WᴴW/4)⁻¹ − U. It needs no choice of rows.
+    """
+
+    needs_tangent: ClassVar[bool] = False
+
+    def step(self, U: Array, Z: Array) -> Array:
+        length = safe_norms(Z)
+        V = self.short_step(U, scale(pivoted.shortening(length), Z))
+        return repair(V, jnp.any(length > 2))  # the rounding error grows like ‖Z‖²
+
+    def short_step(self, U: Array, Z: Array) -> Array:
+        E = stiefel.defect(U)
+        identity = eye_like(E)
+        T = identity - E / 2  # the step leaves from UT, the polished point, without forming it
+        if U.shape[-2] == U.shape[-1]:
+            U = matmul(U, T)
+            return 2 * matmul(U, inverse(identity - skew(gram(U, Z)) / 2)) - U
+        B = matmul(T, gram(U, Z))
+        M = inverse(identity - skew(B) / 2 + (gram(Z, Z) - gram(B, B)) / 4)
+        return matmul(U, matmul(T, 2 * M - matmul(B, M) - identity)) + matmul(Z, M)
+
+
+@value_class
+class QR(Retraction):
+    """The orthonormal factor of U + Z = QR."""
+
+    def step(self, U: Array, Z: Array) -> Array:
+        return orthonormal_factor(U + Z)
+
+
+@value_class
+class Polar(Retraction):
+    """The orthonormal matrix nearest to U + Z. Inside a line search it is the cheapest."""
+
+    needs_tangent: ClassVar[bool] = False
+
+    def step(self, U: Array, Z: Array) -> Array:
+        # U + Z has singular values from 1 to ‖Z‖; too wide a range would pass for a lost rank.
+        longest = 1e-2 / jnp.finfo(Z.dtype).eps
+        return polar(U + scale(longest / jnp.maximum(safe_norms(Z), longest), Z))
+
+    def short_step(self, U: Array, Z: Array) -> Array:
+        return near_polar(U + Z)
+
+
+def orthonormal_factor(X: Array) -> Array:
+    """Return the Q of X = QR whose R has a positive diagonal, so that Q is smooth in X."""
+    Q, R = jnp.linalg.qr(X)
+    diagonal = jnp.diagonal(R, axis1=-2, axis2=-1)[..., None, :]
+    return Q * jnp.where(diagonal == 0, 1, jnp.sign(diagonal))
+
+
+def distinct_rows(rows: Any) -> tuple[int, ...]:
+    """Return row indices as a tuple, or raise if they are not distinct integers from 0."""
+    array = np.asarray(rows)
+    valid = array.ndim == 1 and array.dtype.kind in "iu" and (array >= 0).all()
+    if not valid or len(set(array.tolist())) < array.size:
+        raise ValueError(f"rows must be distinct row indices, counted from 0, but it is {rows!r}.")
+    return tuple(array.tolist())
+
+
+def rows_of(U: Array, rows: tuple[int, ...]) -> Array:
+    """Return `rows` as an array, or raise if they do not name p rows of U."""
+    n, p = U.shape[-2:]
+    if len(rows) != p or max(rows) >= n:
+        raise ValueError(f"rows must name {p} of the {n} rows of the point, but it is {rows}.")
+    return jnp.asarray(rows, jnp.int32)

@@ -1,0 +1,209 @@
+"""The space that a pytree point lives in: a product of Stiefel manifolds and free arrays.
+
+Shapes, stacks, transposition and free leaves are dealt with here, once. Everything above sees
+*packed* points and vectors: tuples that hold a stack of tall matrices for each constrained leaf
+and a column for each free one.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import stiefel
+from .leaves import Flattened, Leaf, as_array, floating, is_number_list
+from .linalg import epsilon, inner, scale
+from .polar import polar
+from .vectors import Vector, scrambled
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """The structure of a point and the form of each of its leaves."""
+
+    structure: Any
+    leaves: tuple[Leaf, ...]
+
+    @staticmethod
+    def describe(
+        point: Any, constrained: Any = None, name: str = "point", batched: bool = False
+    ) -> tuple["Space", list]:
+        """Return the space of a user's point, and its arrays as they came.
+
+        With `batched`, every array has one more leading axis, which is no part of the space.
+        """
+        leaves, structure = jax.tree.flatten(point, is_leaf=_is_typed_array)
+        if not leaves:
+            raise ValueError(f"{name} is empty: it holds no array.")
+        arrays = [as_array(leaf, name) for leaf in leaves]
+        forms = tuple((array.shape[batched:], floating(array.dtype)) for array in arrays)
+        mask = leaf_constraints(constrained, structure.unflatten(arrays), name)
+        return _space(structure, forms, mask, name), arrays
+
+    @staticmethod
+    def of(point: Any, constrained: Any = None, name: str = "point") -> tuple["Space", Vector]:
+        """Return the space of a user's point, and the point packed."""
+        space, arrays = Space.describe(point, constrained, name)
+        return space, space.pack(arrays)
+
+    @property
+    def dimension(self) -> int:
+        return sum(leaf.dimension for leaf in self.leaves)
+
+    @functools.cached_property
+    def dtype(self) -> np.dtype:
+        """The real dtype of inner products: that of the widest leaf."""
+        return max((np.finfo(x.packed_dtype).dtype for x in self.leaves), key=lambda d: d.itemsize)
+
+    @functools.cached_property
+    def epsilon(self) -> float:
+        """The rounding level of the narrowest leaf."""
+        return max(epsilon(leaf.packed_dtype) for leaf in self.leaves)
+
+    @functools.cached_property
+    def example(self) -> Any:
+        """A point as the user sees it, with shapes and dtypes in place of arrays."""
+        return self.structure.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self.leaves)
+
+    def pack(self, arrays: Sequence[Any]) -> Vector:
+        return tuple(leaf.pack(array) for leaf, array in zip(self.leaves, arrays, strict=True))
+
+    def pack_like(self, tree: Any, name: str) -> Vector:
+        """Pack a user's vector, after checking that it has the form of the point."""
+        leaves, structure = jax.tree.flatten(tree, is_leaf=_is_typed_array)
+        arrays = [as_array(leaf, name) for leaf in leaves]
+        found, wanted = [x.shape for x in arrays], [leaf.shape for leaf in self.leaves]
+        if structure != self.structure or found != wanted:
+            raise ValueError(
+                f"{name} must have the structure and shapes of the point, "
+                f"{self.structure.unflatten(wanted)}, but it has {structure.unflatten(found)}."
+            )
+        for leaf, array in zip(self.leaves, arrays, strict=True):
+            if jnp.iscomplexobj(array) and not leaf.is_complex:
+                raise TypeError(f"{name} is complex where the point is real. Make both complex.")
+        return self.pack(arrays)
+
+    def unpack(self, packed: Sequence[Array], restore_dtype: bool = False) -> Any:
+        return self.structure.unflatten(
+            leaf.unpack(x.astype(leaf.dtype) if restore_dtype else x)
+            for leaf, x in zip(self.leaves, packed, strict=True)
+        )
+
+    def map(self, on_manifold: Callable, on_free: Callable, *trees: Sequence) -> tuple:
+        """Apply one function to the constrained leaves and another to the free ones."""
+        return tuple(
+            (on_manifold if leaf.constrained else on_free)(*arrays)
+            for leaf, *arrays in zip(self.leaves, *trees, strict=True)
+        )
+
+    def total(self, numbers: Sequence[Array]) -> Array:
+        """Add up one real number for each leaf."""
+        return functools.reduce(jnp.add, (number.astype(self.dtype) for number in numbers))
+
+    def inner(self, x: Vector, y: Vector) -> Array:
+        return self.total([inner(a, b) for a, b in zip(x, y, strict=True)])
+
+    def norm(self, x: Vector) -> Array:
+        return jnp.sqrt(self.inner(x, x))
+
+    def sizes(self, point: Vector) -> tuple[Array, ...]:
+        """Return the length that counts as a long way, for each leaf: its norm, or at least 1."""
+        return tuple(
+            jnp.asarray(math.sqrt(leaf.columns), self.dtype)
+            if leaf.constrained
+            else jnp.sqrt(jnp.maximum(inner(x, x), 1)).astype(self.dtype)
+            for leaf, x in zip(self.leaves, point, strict=True)
+        )
+
+    def size(self, point: Vector) -> Array:
+        return jnp.sqrt(self.total([size**2 for size in self.sizes(point)]))
+
+    def overshoot(self, vector: Vector) -> Array:
+        """Return the largest ‖Z‖/‖U‖ over the constrained leaves: at most 1 in a short step."""
+        ratios = [
+            jnp.sqrt(inner(Z, Z) / leaf.columns).astype(self.dtype)
+            for leaf, Z in zip(self.leaves, vector, strict=True)
+            if leaf.constrained
+        ]
+        return functools.reduce(jnp.maximum, ratios, jnp.zeros((), self.dtype))
+
+    def project(self, point: Vector) -> Vector:
+        return self.map(polar, lambda x: x, point)
+
+    def tangent(self, point: Vector, vector: Vector) -> Vector:
+        return self.map(stiefel.tangent, lambda _, v: v, point, vector)
+
+    def feasibility(self, point: Vector) -> Array:
+        defects = self.map(stiefel.defect, lambda x: jnp.zeros((), x.dtype), point)
+        return self.norm(defects)
+
+    def generic_tangent(self, point: Vector) -> Vector:
+        """Return a fixed pseudo-random tangent vector, in each leaf as long as the leaf's size."""
+        vector = self.tangent(point, tuple(scrambled(x, seed) for seed, x in enumerate(point)))
+        return tuple(
+            scale(size / jnp.sqrt(inner(v, v)).astype(self.dtype) if leaf.dimension else 0.0, v)
+            for leaf, v, size in zip(self.leaves, vector, self.sizes(point), strict=True)
+        )
+
+
+def _is_typed_array(node: Any) -> bool:
+    return is_number_list(node) and len(node) > 0
+
+
+@functools.lru_cache(maxsize=256)
+def _space(structure: Any, forms: tuple, mask: tuple, name: str) -> Space:
+    paths = jax.tree.leaves_with_path(structure.unflatten(range(len(forms))))
+    leaves = tuple(
+        Leaf(jax.tree_util.keystr(path), shape, dtype, constraint)
+        for (path, _), (shape, dtype), constraint in zip(paths, forms, mask, strict=True)
+    )
+    for leaf in leaves:
+        leaf.check_form(name)
+    return Space(structure, leaves)
+
+
+def leaf_constraints(constrained: Any, point: Any, name: str) -> tuple:
+    """Spread a `constrained=` argument over the leaves of a point."""
+    if constrained is None:
+        return (True,) * len(jax.tree.leaves(point))
+    # A mask shaped like an Equinox model is callable too, but its leaves are not.
+    is_function = callable(constrained) and all(map(callable, jax.tree.leaves(constrained)))
+    if is_function and constrained is not Flattened:
+        constrained = constrained(point)
+    marks, structure = jax.tree.flatten_with_path(constrained)
+    try:
+        parts = structure.flatten_up_to(point)
+    except (ValueError, TypeError) as error:
+        raise ValueError(_mismatch(constrained, point, name)) from error
+    mask: list = []
+    for (path, mark), part in zip(marks, parts, strict=True):
+        if not isinstance(mark, bool | np.bool_ | Flattened):
+            raise TypeError(
+                f"constrained{jax.tree_util.keystr(path)} must be True, False or "
+                f"stiefax.Flattened(), but it is {mark!r}."
+            )
+        mask += [mark if isinstance(mark, Flattened) else bool(mark)] * len(jax.tree.leaves(part))
+    return tuple(mask)
+
+
+def _mismatch(constrained: Any, point: Any, name: str) -> str:
+    marks, leaves = (
+        [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+        for tree in (constrained, point)
+    )
+    unmarked = [name + leaf for leaf in leaves if not leaf.startswith(tuple(marks))]
+    unknown = [name + mark for mark in marks if not any(x.startswith(mark) for x in leaves)]
+    details = [f"it says nothing of {', '.join(unmarked[:5])}"] if unmarked else []
+    details += [f"there is no {', '.join(unknown[:5])}"] if unknown else []
+    return (
+        f"`constrained` does not match the structure of {name}: "
+        f"{'; '.join(details) or 'the containers are of different types'}. Give True, False or "
+        f"stiefax.Flattened() for each leaf or subtree, or a function from {name} to such a tree."
+    )

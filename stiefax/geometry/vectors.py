@@ -1,0 +1,54 @@
+"""Arithmetic on packed vectors, which keeps the dtype of every leaf."""
+
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .linalg import scale
+
+Vector: TypeAlias = tuple[Array, ...]
+T = TypeVar("T")
+
+
+def scaled(factor: Array | float, x: Vector) -> Vector:
+    """Return factor·x."""
+    return tuple(scale(factor, a) for a in x)
+
+
+def add_scaled(x: Vector, factor: Array | float, y: Vector) -> Vector:
+    """Return x + factor·y."""
+    return tuple(a + scale(factor, b) for a, b in zip(x, y, strict=True))
+
+
+def subtract(x: Vector, y: Vector) -> Vector:
+    """Return x − y."""
+    return tuple(a - b for a, b in zip(x, y, strict=True))
+
+
+def zeros_like(x: Vector) -> Vector:
+    return tuple(jnp.zeros_like(a) for a in x)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """Choose between two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def scrambled(like: Array, seed: int) -> Array:
+    """Return fixed pseudo-random entries in [−½, ½], in the shape and dtype of `like`.
+
+    A hash of the index compiles in a fraction of the time that `jax.random` takes.
+    """
+    real = jnp.finfo(like.dtype).dtype
+
+    def uniform(stream: int) -> Array:
+        bits = lax.iota(jnp.uint32, like.size).reshape(like.shape) + jnp.uint32(7919 * stream + 1)
+        for multiplier in (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        return bits.astype(real) / 2.0**32 - 0.5
+
+    if jnp.iscomplexobj(like):
+        return lax.complex(uniform(2 * seed), uniform(2 * seed + 1))
+    return uniform(2 * seed)
