@@ -1,0 +1,140 @@
+"""The four costs of the paper, as callables whose data are pytree leaves.
+
+New data of the same shapes therefore need no new compilation, and `vmap` and `grad` reach them.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from ._values import value_class
+from .geometry.leaves import floating
+from .geometry.linalg import column_inners, hermitian, inner, matmul
+
+__all__ = ["brockett", "heterogeneous_quadratic", "penrose", "procrustes"]
+
+
+def procrustes(A: Any, B: Any) -> Callable[[Array], Array]:
+    """Return G(U) = ½‖AU − B‖², for A of shape (m, n) and B of shape (m, p)."""
+    A, B = _data("A", A, 2), _data("B", B, 2)
+    _require(len(A) == len(B), "A and B need the same number of rows", A, B)
+    return _Regression(A, B, None)
+
+
+def penrose(A: Any, B: Any, C: Any) -> Callable[[Array], Array]:
+    """Return G(U) = ½‖AUC − B‖², for A of shape (m, n), B of shape (m, q) and C of shape (p, q)."""
+    A, B, C = _data("A", A, 2), _data("B", B, 2), _data("C", C, 2)
+    _require(B.shape == (len(A), C.shape[1]), "B needs the rows of A and the columns of C", A, B, C)
+    return _Regression(A, B, C)
+
+
+def heterogeneous_quadratic(As: Any) -> Callable[[Array], Array]:
+    """Return G(U) = Σ uᵢᴴAᵢuᵢ, for p matrices of shape (n, n). Only their Hermitian parts count."""
+    As = _data("As", As, 3)
+    _require(As.shape[1] == As.shape[2], "As must hold square matrices", As)
+    return _Heterogeneous(hermitian(As))
+
+
+def brockett(A: Any, mu: Any) -> Callable[[Array], Array]:
+    """Return G(U) = Σ μᵢuᵢᴴAuᵢ, for A of shape (n, n) and p real weights.
+
+    Only the Hermitian part of A counts. The value and gradient take one product with A, where
+    autodiff of the plain formula takes two.
+    """
+    A, mu = _data("A", A, 2), _data("mu", mu, 1)
+    _require(A.shape[0] == A.shape[1], "A must be square", A)
+    if jnp.iscomplexobj(mu):
+        raise TypeError("mu must be real, so that the cost is real.")
+    return _Brockett(hermitian(A), mu)
+
+
+@value_class
+class _Regression:
+    A: Array
+    B: Array
+    C: Array | None
+
+    def __call__(self, U: Array) -> Array:
+        p = self.B.shape[1] if self.C is None else len(self.C)
+        U, A, B, *C = _promote(_point(U, self.A.shape[1], p), *jax.tree.leaves(self))
+        residual = matmul(A, matmul(U, *C) if C else U) - B
+        return inner(residual, residual) / 2
+
+
+@value_class
+class _Heterogeneous:
+    As: Array
+
+    def __call__(self, U: Array) -> Array:
+        U, As = _promote(_point(U, self.As.shape[1], len(self.As)), self.As)
+        return jnp.sum(_quadratic_forms(As, U.T[:, :, None]))
+
+
+@value_class
+class _Brockett:
+    A: Array
+    mu: Array
+
+    def __call__(self, U: Array) -> Array:
+        U, A = _promote(_point(U, len(self.A), len(self.mu)), self.A)
+        forms = _quadratic_forms(A, U)[0]
+        return jnp.sum(self.mu.astype(forms.dtype) * forms)
+
+
+@jax.custom_jvp
+def _product(A: Array, U: Array) -> Array:
+    """Return AU for a Hermitian A, as (UᵀĀ)ᵀ, which XLA computes faster on CPU."""
+    return matmul(U.mT.conj(), A).mT.conj()
+
+
+@jax.custom_jvp
+def _quadratic_forms(A: Array, U: Array) -> Array:
+    """Return uᴴAu for each column, for a Hermitian A."""
+    return column_inners(U, _product(A, U))
+
+
+def _product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (A, U), (dA, dU) = primals, tangents
+    terms = [] if isinstance(dU, SymbolicZero) else [matmul(dU.mT.conj(), A).mT.conj()]
+    terms += [] if isinstance(dA, SymbolicZero) else [matmul(hermitian(dA), U)]
+    return _product(A, U), sum(terms[1:], terms[0])
+
+
+def _quadratic_forms_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (A, U), (dA, dU) = primals, tangents
+    AU = _product(A, U)
+    terms = [] if isinstance(dU, SymbolicZero) else [2 * column_inners(dU, AU)]
+    terms += [] if isinstance(dA, SymbolicZero) else [column_inners(U, matmul(dA, U))]
+    return column_inners(U, AU), sum(terms[1:], terms[0])
+
+
+_product.defjvp(_product_jvp, symbolic_zeros=True)
+_quadratic_forms.defjvp(_quadratic_forms_jvp, symbolic_zeros=True)
+
+
+def _data(name: str, value: Any, axes: int) -> Array:
+    array = jnp.asarray(value)
+    _require(array.ndim == axes, f"{name} must have {axes} axes", array)
+    return array.astype(floating(array.dtype))
+
+
+def _point(U: Any, n: int, p: int) -> Array:
+    U = jnp.asarray(U)
+    U = U[:, None] if U.ndim == 1 else U
+    _require(U.shape == (n, p), f"The data of this cost need a point of shape {(n, p)}", U)
+    return U
+
+
+def _promote(*arrays: Array) -> list[Array]:
+    dtype = floating(np.result_type(*(array.dtype for array in arrays)))
+    return [array.astype(dtype) for array in arrays]
+
+
+def _require(condition: bool, demand: str, *arrays: Array) -> None:
+    if not condition:
+        raise ValueError(f"{demand}; found shape {' and '.join(str(x.shape) for x in arrays)}.")

@@ -1,0 +1,1 @@
+"""One loop, and the methods that run on it."""

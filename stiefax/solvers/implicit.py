@@ -1,0 +1,113 @@
+"""Derivatives of a solution with respect to the cost's data, by the implicit function theorem.
+
+A critical point satisfies ∂G(U, θ) = 0, so its change solves H·dU = −tangent(U, d∇G). Nothing of
+the iteration is stored.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..geometry.vectors import Vector, scaled
+from . import stationarity
+from .krylov import minres
+from .loop import Settings, solve
+from .method import Method
+from .objective import Objective, perturbed
+from .problem import Problem, twice_differentiable
+from .result import Result
+
+
+def differentiable_solve(
+    objective: Objective,
+    arrays: list,
+    method: Method,
+    settings: Settings,
+    give_up: Callable | None = None,
+) -> Result:
+    """Solve from the arrays of a user's start, and return the result in the user's form."""
+    result = _solve(give_up, objective, objective.space.pack(arrays), method, settings)
+    return dataclasses.replace(result, point=objective.space.unpack(result.point))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(give_up: Callable | None, *problem: Any) -> Result:
+    objective, start, method, settings = problem
+    return solve(objective, start, method, settings, give_up)
+
+
+def _solve_jvp(give_up: Callable | None, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
+    objective, result = primals[0], _solve(give_up, *primals)
+    point, change = result.point, jax.tree.map(_zero_tangent, result)
+    rebuild, data, data_change = perturbed(lambda objective: objective, objective, tangents[0])
+    if not data:
+        return result, change
+
+    # The point's own motion does not change the value, since ∂G = 0.
+    value_gradient = jax.grad(lambda data: rebuild(data)(point)[0])(data)
+    value_change = sum(
+        jnp.sum(g * d).real.astype(result.value.dtype)
+        for g, d in zip(value_gradient, data_change, strict=True)
+    )
+    if not twice_differentiable(objective):
+        unknown = jax.tree.map(lambda x: x * _refuse(value_change, x), change.point)
+        return result, dataclasses.replace(change, value=value_change, point=unknown)
+    push = jax.jvp(lambda data: rebuild(data).gradient(point), (data,), (data_change,))[1]
+    point_change = _response(objective, point, push)
+    aux_change = change.aux
+    if objective.has_aux:
+        inputs, changes = (data, point), (data_change, point_change)
+        aux_change = jax.jvp(lambda data, point: rebuild(data)(point)[1], inputs, changes)[1]
+    return result, dataclasses.replace(
+        change, point=point_change, value=value_change, aux=aux_change
+    )
+
+
+_solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _refuse(change: Any, like: Array) -> Array:
+    raise TypeError(
+        "A derivative through the solve needs second derivatives of the cost, which JAX cannot "
+        "take here. Write the cost or its gradient in JAX, without callbacks."
+    )
+
+
+def _response(objective: Objective, point: Vector, push: Vector) -> Vector:
+    """Return the motion of a critical point whose ∇G changes by `push`."""
+    space = objective.space
+    problem, here = Problem.at(objective, point)
+    hessian = problem.hessian(point)
+    # Curvature below what the remaining gradient accounts for is a flat direction.
+    scale = space.total(stationarity.gradient_scales(problem, here))
+    inexactness = jnp.nan_to_num(10 * here.grad_norm / scale)
+    tolerance = lax.stop_gradient(jnp.clip(inexactness, problem.epsilon**0.75, 1e-3))
+
+    # The transpose of a complex operator is not its adjoint, so the solve is done on real pairs.
+    def to_real(vector: Vector) -> list:
+        return [(x.real, x.imag) if jnp.iscomplexobj(x) else x for x in vector]
+
+    def from_real(parts: list) -> Vector:
+        return tuple(lax.complex(*x) if isinstance(x, tuple) else x for x in parts)
+
+    def operator(parts: list) -> list:
+        return to_real(hessian(space.tangent(point, from_real(parts))))
+
+    def inverse(apply: Callable, parts: list) -> list:
+        target = space.tangent(point, from_real(parts))
+        return to_real(minres(space, lambda v: from_real(apply(to_real(v))), target, tolerance))
+
+    target = to_real(scaled(-1 / problem.unit, space.tangent(point, push)))
+    return from_real(lax.custom_linear_solve(operator, target, inverse, symmetric=True))
+
+
+def _zero_tangent(x: Array) -> Any:
+    if jnp.issubdtype(x.dtype, jnp.inexact):
+        return jnp.zeros_like(x)
+    return np.zeros(x.shape, jax.dtypes.float0)

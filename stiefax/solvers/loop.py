@@ -1,0 +1,243 @@
+"""The one loop: try a move, accept or reject it, and decide when to stop.
+
+There is no inner line search, so under vmap no member of a batch waits for another's backtracking.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._values import static, value_class
+from ..geometry.vectors import Vector, select
+from . import stationarity
+from .method import Method, measure
+from .objective import Objective
+from .problem import Iterate, Problem
+from .progress import StepBar
+from .result import History, Result, Status
+from .stall import Watch
+
+RUNNING = -1  # the status of a solve that has not ended; it never reaches the user
+
+# The default tolerance asks for about as much as the dtype gives. If rounding stalls a run within
+# this factor of it, the run has converged.
+_GRACE = 20
+
+
+@value_class
+class Settings:
+    """When to stop and what to record. `rtol` is None for the dtype's default."""
+
+    rtol: Any
+    atol: Any
+    max_steps: Any
+    relative: bool = static()  # False if rtol is known to be 0
+    history: bool | str = static()
+    capacity: int = static()  # entries in the history
+    progress: bool = static()
+
+
+class _State(NamedTuple):
+    here: Iterate
+    method: Any
+    steps: Array
+    evaluations: Array
+    status: Array
+    aim: Array  # the ‖∂G‖ at which to stop and test for convergence
+    scale: Array  # a typical ‖∂G‖ far from a critical point
+    watch: Watch
+    history: History | None
+
+
+def solve(
+    objective: Objective,
+    start: Vector,
+    method: Method,
+    settings: Settings,
+    give_up: Callable[[Array, Array], Array] | None = None,
+) -> Result:
+    """Run `method` from `start`. The point of the result is still packed.
+
+    `give_up(running, trials)` may end the solve early, leaving its status RUNNING.
+    """
+    space = objective.space
+    point = space.project(start)
+    problem, here = Problem.at(objective, point)
+    run = _Run(problem, method, settings, give_up, StepBar() if settings.progress else None)
+    state = lax.while_loop(lambda s: s[1], lambda s: run.round(s[0]), run.start(here))[0]
+    here = state.here
+    grad_norm = here.grad_norm * problem.unit
+    if run.bar:
+        run.bar.close(state.steps, here.value, grad_norm)
+    # A start without a projection comes back as it is, and is NaN in `here`.
+    point = select(state.status == Status.INVALID_START.value, start, here.point)
+    return Result(
+        point=point,
+        value=here.value,
+        aux=here.aux,
+        grad_norm=grad_norm,
+        feasibility=space.feasibility(point),
+        steps=state.steps,
+        evaluations=state.evaluations,
+        status=state.status,
+        history=state.history,
+        method=type(method).__name__,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    problem: Problem
+    method: Method
+    settings: Settings
+    give_up: Callable[[Array, Array], Array] | None
+    bar: StepBar | None
+
+    @functools.cached_property
+    def atol(self) -> Array:
+        return self.problem.number(self.settings.atol) / self.problem.unit
+
+    @functools.cached_property
+    def rtol(self) -> Array:
+        rtol = self.settings.rtol
+        return self.problem.number(
+            stationarity.default_rtol(self.problem) if rtol is None else rtol
+        )
+
+    @functools.cached_property
+    def endless(self) -> Array:
+        """Whether there is no tolerance, so that the run takes all of its steps."""
+        return (self.rtol == 0) & (self.settings.atol == 0)
+
+    def start(self, here: Iterate) -> tuple[_State, Array]:
+        problem, settings, zero = self.problem, self.settings, jnp.int32(0)
+        _ = self.atol, self.endless  # cached here, outside the loops that use them
+        options_valid = (self.rtol >= 0) & (self.atol >= 0) & (settings.max_steps >= 0)
+        point_valid = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in here.point]))
+        status = _first_of(
+            (~options_valid, Status.INVALID_OPTION),
+            (~point_valid, Status.INVALID_START),
+            (~here.is_finite, Status.NON_FINITE),
+        )
+        # A relative tolerance is not known until the first test, so that comes before any step.
+        aim = problem.number(jnp.inf) if settings.relative else self.atol
+        state = _State(
+            here=here,
+            method=self.method.start(problem, here),
+            steps=zero,
+            evaluations=zero + 1,
+            status=status,
+            aim=jnp.where(self.endless, -1, aim),
+            scale=here.grad_norm,
+            watch=Watch.start(problem, here, zero),
+            history=None,
+        )
+        if settings.history:
+            entry = self._entry(here, problem.number(0))
+            blank = jax.tree.map(
+                lambda x: jnp.full((settings.capacity, *x.shape), jnp.nan, x.dtype), entry
+            )
+            state = state._replace(history=jax.tree.map(lambda a, x: a.at[0].set(x), blank, entry))
+        return state, status == RUNNING
+
+    def round(self, state: _State) -> tuple[_State, Array]:
+        """Step until the gradient meets the aim, then test it. Return whether to go on."""
+
+        def running(state: _State) -> Array:
+            more = (state.here.grad_norm > state.aim) & (state.steps < self.settings.max_steps)
+            return (state.status == RUNNING) & more
+
+        def carry_on(state: _State) -> Array:
+            if self.give_up is None:
+                return running(state)
+            return running(state) & ~self.give_up(running(state), state.evaluations - before)
+
+        before = state.evaluations
+        state = lax.while_loop(carry_on, self.trial, state)
+        abandoned = running(state)
+        state = self.test(state)
+        status = jnp.where(abandoned, RUNNING, state.status)
+        return state._replace(status=status), (status == RUNNING) & ~abandoned
+
+    def trial(self, state: _State) -> _State:
+        """Try one move."""
+        problem, method, here = self.problem, self.method, state.here
+        move = method.propose(problem, here, state.method)
+        outcome = measure(problem, here, move, problem.evaluate(move.point), state.scale)
+        accept, method_state = method.review(problem, here, state.method, move, outcome)
+        finite = outcome.trial.is_finite
+        accept &= finite
+        # A rejected move that is below rounding cannot usefully be shortened.
+        shortest = problem.epsilon * problem.space.size(here.point) / 4
+        exhausted = ~accept & ~((move.distance > shortest) & jnp.isfinite(move.distance))
+        counted = accept | (exhausted & finite & self.endless)
+        steps = state.steps + counted.astype(jnp.int32)
+        watch = state.watch.after(problem, move, outcome, accept, steps, method.descends)
+        stuck = (exhausted & ~counted) | ((watch.patience < 0) & ~self.endless)
+        here = select(accept, outcome.trial, here)
+
+        history = state.history
+        if history is not None:
+            entry = self._entry(here, jnp.where(accept, method.reported_length(problem, move), 0))
+            row = jnp.where(counted, steps, self.settings.capacity)
+            history = jax.tree.map(lambda a, x: a.at[row].set(x, mode="drop"), history, entry)
+        if self.bar:
+            self.bar.report(steps, here.value, here.grad_norm * problem.unit)
+        return state._replace(
+            here=here,
+            method=method_state,
+            steps=steps,
+            evaluations=state.evaluations + 1 + move.products,
+            status=_first_of((stuck & watch.blocked, Status.NON_FINITE), (stuck, Status.STALLED)),
+            aim=jnp.where(accept & (state.aim == -2), here.grad_norm / 10, state.aim),
+            watch=watch,
+            history=history,
+        )
+
+    def test(self, state: _State) -> _State:
+        """Decide between convergence, failure and another round."""
+        problem, here, stuck = self.problem, state.here, state.status != RUNNING
+        small, aim = here.grad_norm <= self.atol, self.atol
+        if self.settings.relative:
+            is_default = self.settings.rtol is None
+            scales = stationarity.gradient_scales(problem, here)
+            excess = stationarity.excess(problem, here, scales, self.rtol, is_default)
+            small |= excess <= jnp.where(stuck & is_default, _GRACE, 1.0)
+            # Aim below the tolerance, which shifts a little as the point moves.
+            aim = jnp.maximum(aim, here.grad_norm / jnp.where(excess < jnp.inf, 2 * excess, 10))
+            scale = jnp.maximum(state.scale, problem.space.total(scales))
+            state = state._replace(scale=scale, evaluations=state.evaluations + 1)
+
+        way_out = self.method.escape(problem, here, state.method)
+        if way_out is not None:
+            found, escaping, products = way_out
+            found &= small & ~stuck
+            small &= ~found
+            aim = jnp.where(found, -2, aim)
+            state = state._replace(
+                method=select(found, escaping, state.method),
+                evaluations=state.evaluations + products,
+                watch=select(found, Watch.start(problem, here, state.steps), state.watch),
+            )
+        out_of_steps = state.steps >= self.settings.max_steps
+        status = _first_of(
+            (small, Status.CONVERGED), (stuck, state.status), (out_of_steps, Status.MAX_STEPS)
+        )
+        return state._replace(status=status, aim=aim)
+
+    def _entry(self, here: Iterate, step_size: Array) -> History:
+        point = self.problem.space.unpack(here.point) if self.settings.history == "points" else None
+        return History(here.value, here.grad_norm * self.problem.unit, step_size, point)
+
+
+def _first_of(*cases: tuple[Array, Any]) -> Array:
+    """Return the status of the first case that holds, or RUNNING."""
+    status = jnp.int32(RUNNING)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, jnp.int32(code), status)
+    return status

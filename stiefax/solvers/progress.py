@@ -1,0 +1,38 @@
+"""A progress bar that a compiled loop can drive."""
+
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+
+def open_bar(**options: Any) -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(**options)
+
+
+class StepBar:
+    """Shows the steps of a solve. Each run of the compiled program opens a bar of its own."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+
+    def report(self, steps: Array, value: Array, grad_norm: Array) -> None:
+        """Update the bar, less often as the run grows long, since a callback is slow."""
+        due = steps % (1 + steps // 200 * 10).clip(max=101) == 0
+        lax.cond(due, lambda: jax.debug.callback(self._show, steps, value, grad_norm), lambda: None)
+
+    def close(self, steps: Array, value: Array, grad_norm: Array) -> None:
+        jax.debug.callback(self._finish, steps, value, grad_norm)
+
+    def _show(self, steps: Any, value: Any, grad_norm: Any) -> None:
+        if self._bar is None:
+            self._bar = open_bar(desc="minimize", unit=" steps")
+        self._bar.set_postfix_str(f"value={value:.8g}, grad_norm={grad_norm:.2g}", refresh=False)
+        self._bar.update(max(int(steps) - self._bar.n, 0))
+
+    def _finish(self, *figures: Any) -> None:
+        self._show(*figures)
+        self._bar.close()
+        self._bar = None

@@ -1,0 +1,50 @@
+"""Notice a run that goes on taking steps but gets nowhere."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..geometry.vectors import select
+from .method import Move, Outcome
+from .problem import Iterate, Problem
+
+_PATIENCE = 40  # steps at rounding level without a record; it grows with the length of the run
+_LONG_STEP = 0.1  # what a longer step counts for: it may be leaving a saddle that values cannot see
+
+
+class Watch(NamedTuple):
+    """The records of a run, and how much patience is left until the next must come."""
+
+    value: Array
+    grad_norm: Array
+    patience: Array
+    blocked: Array  # whether a trial since the last record was not finite
+
+    @staticmethod
+    def start(problem: Problem, here: Iterate, steps: Array) -> "Watch":
+        patience = _PATIENCE + problem.number(steps) / 10
+        return Watch(here.value, here.grad_norm, patience, jnp.bool_(False))
+
+    def after(
+        self,
+        problem: Problem,
+        move: Move,
+        outcome: Outcome,
+        accepted: Array,
+        steps: Array,
+        descends: bool,
+    ) -> "Watch":
+        trial = outcome.trial
+        lower = problem.number(self.value - trial.value) / problem.unit > outcome.noise
+        flatter = trial.grad_norm < 0.99 * self.grad_norm
+        renewed = Watch.start(problem, trial, steps)._replace(
+            value=jnp.where(lower, trial.value, self.value),
+            grad_norm=jnp.where(lower | flatter, trial.grad_norm, self.grad_norm),
+        )
+        tiny = move.distance <= 100 * problem.epsilon * problem.space.size(trial.point)
+        spent = jnp.where(accepted, jnp.where(tiny, 1.0, _LONG_STEP * descends), 0.0)
+        waiting = self._replace(
+            patience=self.patience - spent, blocked=self.blocked | ~trial.is_finite
+        )
+        return select(accepted & (lower | flatter), renewed, waiting)

@@ -1,0 +1,56 @@
+"""When is a gradient small? Measured against the cost's own curvature at the point.
+
+The scale of a leaf is the change in its ∂G that the local curvature would bring about over a
+distance of the leaf's norm. It has the units of the cost, ignores added constants, does not vanish
+at a zero-residual solution and does not depend on where the solve began.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..geometry.linalg import safe_norms
+from ..geometry.vectors import subtract
+from .problem import Iterate, Problem
+
+# Rounding in ∇G − UΣ alone leaves a gradient of this many ε times ‖Σ‖.
+_CANCELLATION = 8
+
+
+def is_double(problem: Problem) -> bool:
+    return problem.epsilon < 1e-10
+
+
+def default_rtol(problem: Problem) -> float:
+    return 1e-9 if is_double(problem) else 5e-6
+
+
+def gradient_scales(problem: Problem, here: Iterate) -> tuple[Array, ...]:
+    """Return the scale of each leaf from one more gradient nearby, or 0 if that is not finite."""
+    distance = 1e-4 if is_double(problem) else 2e-3
+    direction = problem.space.generic_tangent(here.point)
+    nearby = problem.evaluate(problem.nudge(here.point, distance, direction))
+    changes = [_norm(problem, x) / distance for x in subtract(nearby.gradient, here.gradient)]
+    return tuple(jnp.where(jnp.isfinite(change), change, 0) for change in changes)
+
+
+def excess(
+    problem: Problem, here: Iterate, scales: tuple[Array, ...], rtol: Array | float, floor: bool
+) -> Array:
+    """Return ‖∂G‖ over its tolerance, rtol·scale, in the leaf where that ratio is largest.
+
+    With `floor`, a gradient that is only the rounding error of ∇G − UΣ passes too.
+    """
+    ratios = []
+    for gradient, scale, normal in zip(here.gradient, scales, here.normal_norms, strict=True):
+        tolerance = rtol * scale + floor * _CANCELLATION * problem.epsilon * normal
+        norm = _norm(problem, gradient)
+        ratios.append(jnp.where(norm == 0, 0, norm / tolerance))
+    return functools.reduce(jnp.maximum, ratios)
+
+
+def _norm(problem: Problem, x: Array) -> Array:
+    if x.size == 0:
+        return problem.number(0)
+    return problem.number(safe_norms(x.reshape(-1, x.shape[-1]))[0, 0])
