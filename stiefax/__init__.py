@@ -1,7 +1,6 @@
 """Optimisation under orthogonality constraints, UᴴU = I, in JAX."""
 
-from . import costs
-from .geometry import charts
+from . import charts, costs, optim, plot
 from .geometry.leaves import Flattened
 from .geometry.points import (
     embedded_gradient,
@@ -12,6 +11,12 @@ from .geometry.points import (
     tangent,
 )
 from .geometry.retractions import QR, Cayley, PivotedCayley, Polar
+from .landscape.basins import map_basins
+from .landscape.critical_points import critical_points
+from .landscape.criticality import Criticality, check_critical
+from .landscape.curvature import Classification, classify
+from .landscape.multistart import multistart
+from .landscape.table import Landscape
 from .solvers.conjugate_gradient import ConjugateGradient
 from .solvers.lbfgs import LBFGS
 from .solvers.minimize import minimize
@@ -20,3 +25,41 @@ from .solvers.result import History, Result, Status
 from .solvers.steepest_descent import SteepestDescent
 from .solvers.steps import Armijo, BarzilaiBorwein, Constant
 from .solvers.trust_region import TrustRegion
+
+__all__ = [
+    "Armijo",
+    "BarzilaiBorwein",
+    "Cayley",
+    "Classification",
+    "ConjugateGradient",
+    "Constant",
+    "Criticality",
+    "Flattened",
+    "History",
+    "LBFGS",
+    "Landscape",
+    "PivotedCayley",
+    "Polar",
+    "QR",
+    "Result",
+    "Status",
+    "SteepestDescent",
+    "TrustRegion",
+    "charts",
+    "check_critical",
+    "classify",
+    "costs",
+    "critical_points",
+    "embedded_gradient",
+    "feasibility",
+    "map_basins",
+    "minimize",
+    "multipliers",
+    "multistart",
+    "optim",
+    "plot",
+    "project",
+    "random_point",
+    "tangent",
+    "with_gradient",
+]

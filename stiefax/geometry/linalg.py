@@ -1,11 +1,12 @@
 """Small-matrix kernels. Each acts on the last two axes; leading axes are a stack."""
 
-import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 # GPUs and TPUs multiply float32 at reduced precision unless told otherwise.
 PRECISION = lax.Precision.HIGHEST
@@ -48,9 +49,26 @@ def scale(factor: Array | float, X: Array) -> Array:
 
 def matmul(X: Array, Y: Array) -> Array:
     """Return XY at full precision."""
+    if (sharding := jax.typeof(X).sharding).mesh.explicit_axes:  # JAX must be told the result's
+        rows = sharding.update(spec=PartitionSpec(*sharding.spec[:-1], None))
+        return jnp.matmul(X, Y, precision=PRECISION, out_sharding=rows)
     if math.prod(X.shape[-2:]) * Y.shape[-1] <= _FUSED_PRODUCT:
         return jnp.sum(X[..., :, :, None] * Y[..., None, :, :], axis=-2)
     return jnp.matmul(X, Y, precision=PRECISION)
+
+
+def matvec(X: Array, v: Array) -> Array:
+    """Return Xv for one matrix and one vector."""
+    if X.size <= _FUSED_PRODUCT:
+        return jnp.sum(X * v[None, :], axis=1)
+    return jnp.matmul(X, v, precision=PRECISION)
+
+
+def vecmat(v: Array, X: Array) -> Array:
+    """Return vᵀX for one vector and one matrix."""
+    if X.size <= _FUSED_PRODUCT:
+        return jnp.sum(v[:, None] * X, axis=0)
+    return jnp.matmul(v, X, precision=PRECISION)
 
 
 def gram(X: Array, Y: Array) -> Array:
@@ -70,18 +88,6 @@ def column_inners(X: Array, Y: Array) -> Array:
     return jnp.sum((X.conj() * Y).real, axis=-2, keepdims=True)
 
 
-def projections(stack: Array, X: Array) -> Array:
-    """Return Re⟨Sᵢ, X⟩ for the arrays Sᵢ along the first axis of `stack`."""
-    if X.size <= _FUSED_PRODUCT:
-        return jnp.sum((stack * X.conj()[None]).real, axis=tuple(range(1, stack.ndim)))
-    return jnp.tensordot(stack, X.conj(), X.ndim, precision=PRECISION).real
-
-
-def combination(weights: Array, stack: Array) -> Array:
-    """Return Σ wᵢSᵢ for the arrays Sᵢ along the first axis of `stack`."""
-    return functools.reduce(jnp.add, (scale(weights[i], stack[i]) for i in range(len(stack))))
-
-
 def squared_norms(X: Array) -> Array:
     """Return ‖X‖² for each matrix, with two trailing axes of length one."""
     return jnp.sum((X.conj() * X).real, axis=(-2, -1), keepdims=True)
@@ -92,6 +98,11 @@ def safe_norms(X: Array) -> Array:
     largest = jnp.max(jnp.abs(X), axis=(-2, -1), keepdims=True)
     largest = lax.stop_gradient(jnp.where(largest > 0, largest, 1))
     return largest * jnp.sqrt(squared_norms(X / largest.astype(X.dtype)))
+
+
+def shortening(length: Array, longest: float) -> Array:
+    """Return the factor, mostly 1, that brings a length down to at most `longest`."""
+    return longest / jnp.maximum(lax.stop_gradient(length), longest)
 
 
 def inverse(X: Array) -> Array:

@@ -7,7 +7,7 @@ stay in place with the chosen rows zeroed, so no permutation is ever carried out
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .linalg import epsilon, eye_like, gram, inverse, matmul, safe_norms, scale, skew
+from .linalg import epsilon, eye_like, gram, inverse, matmul, safe_norms, scale, shortening, skew
 
 
 def pivot_rows(U: Array, rows: Array | None = None) -> Array:
@@ -36,16 +36,12 @@ def blocks(U: Array, Z: Array, rows: Array) -> tuple[Array, Array]:
 def block_step(U: Array, Z: Array, rows: Array) -> Array:
     """Return (I + Ω/2)(I − Ω/2)⁻¹U by a Schur complement, in O(np²)."""
     A, K = blocks(U, Z, rows)
-    shorten = shortening(safe_norms(A) + safe_norms(K))
+    shorten = shortening(safe_norms(A) + safe_norms(K), longest_step(U))
     A, K, U1 = scale(shorten, A), scale(shorten, K), U[rows]
     Y = matmul(inverse(eye_like(A) - A / 2 + gram(K, K) / 4), U1 - gram(K, U) / 2)
     return (U + matmul(K, Y)).at[rows].set(2 * Y - U1, unique_indices=True)
 
 
-def shortening(length: Array) -> Array:
-    """Return the factor, mostly 1, that keeps a Cayley step of this length within 1/(4√ε).
-
-    Beyond that, rounding in the square of the step swamps the identity it is added to.
-    """
-    longest = epsilon(length.dtype) ** -0.5 / 4
-    return longest / jnp.maximum(lax.stop_gradient(length), longest)
+def longest_step(U: Array) -> float:
+    """Return the length beyond which rounding in a Cayley step's square swamps the identity."""
+    return epsilon(U.dtype) ** -0.5 / 4

@@ -95,7 +95,12 @@ def near_polar(X: Array) -> Array:
         unfinished = jnp.any(squared_norms(G - identity) > polishable(X))
         return matmul(T, matmul(G, T)), matmul(M, T), count + 1, unfinished & (count < 40)
 
-    state = (shrink * G, jnp.sqrt(shrink) * identity, jnp.int32(0), jnp.bool_(True))
+    state: tuple[Array, ...] = (
+        shrink * G,
+        jnp.sqrt(shrink) * identity,
+        jnp.int32(0),
+        jnp.bool_(True),
+    )
     G, M, _, _ = lax.while_loop(lambda state: state[3], step, state)
     sound = squared_norms(M) <= X.shape[-1] + 16  # no singular value of X is far below 1
     return matmul(X, jnp.where(sound, M, jnp.nan))

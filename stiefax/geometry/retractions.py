@@ -9,7 +9,7 @@ from jax import Array
 
 from .._values import static, value_class
 from . import pivoted, stiefel
-from .linalg import eye_like, gram, inverse, matmul, safe_norms, scale, skew
+from .linalg import epsilon, eye_like, gram, inverse, matmul, safe_norms, scale, shortening, skew
 from .polar import near_polar, polar, repair
 from .space import Space
 
@@ -77,7 +77,7 @@ class Cayley(Retraction):
 
     def step(self, U: Array, Z: Array) -> Array:
         length = safe_norms(Z)
-        V = self.short_step(U, scale(pivoted.shortening(length), Z))
+        V = self.short_step(U, scale(shortening(length, pivoted.longest_step(Z)), Z))
         return repair(V, jnp.any(length > 2))  # the rounding error grows like ‖Z‖²
 
     def short_step(self, U: Array, Z: Array) -> Array:
@@ -108,8 +108,8 @@ class Polar(Retraction):
 
     def step(self, U: Array, Z: Array) -> Array:
         # U + Z has singular values from 1 to ‖Z‖; too wide a range would pass for a lost rank.
-        longest = 1e-2 / jnp.finfo(Z.dtype).eps
-        return polar(U + scale(longest / jnp.maximum(safe_norms(Z), longest), Z))
+        longest = 1e-2 / epsilon(Z.dtype)
+        return polar(U + scale(shortening(safe_norms(Z), longest), Z))
 
     def short_step(self, U: Array, Z: Array) -> Array:
         return near_polar(U + Z)

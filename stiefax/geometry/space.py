@@ -43,8 +43,17 @@ class Space:
         if not leaves:
             raise ValueError(f"{name} is empty: it holds no array.")
         arrays = [as_array(leaf, name) for leaf in leaves]
+        if batched and (len({x.shape[:1] for x in arrays}) > 1 or not any(arrays[0].shape[:1])):
+            raise ValueError(
+                f"{name} must hold at least one point, along a leading axis of the same length in "
+                f"every array, but the shapes are {[x.shape for x in arrays]}."
+            )
         forms = tuple((array.shape[batched:], floating(array.dtype)) for array in arrays)
-        mask = leaf_constraints(constrained, structure.unflatten(arrays), name)
+        if batched and callable(constrained):  # a mask function must see one point
+            example = jax.tree.unflatten(structure, [jnp.zeros(*form) for form in forms])
+        else:
+            example = jax.tree.unflatten(structure, arrays)
+        mask = leaf_constraints(constrained, example, name)
         return _space(structure, forms, mask, name), arrays
 
     @staticmethod
@@ -83,7 +92,8 @@ class Space:
         if structure != self.structure or found != wanted:
             raise ValueError(
                 f"{name} must have the structure and shapes of the point, "
-                f"{self.structure.unflatten(wanted)}, but it has {structure.unflatten(found)}."
+                f"{self.structure.unflatten(wanted)}, but it has "
+                f"{jax.tree.unflatten(structure, found)}."
             )
         for leaf, array in zip(self.leaves, arrays, strict=True):
             if jnp.iscomplexobj(array) and not leaf.is_complex:
@@ -177,6 +187,7 @@ def leaf_constraints(constrained: Any, point: Any, name: str) -> tuple:
     is_function = callable(constrained) and all(map(callable, jax.tree.leaves(constrained)))
     if is_function and constrained is not Flattened:
         constrained = constrained(point)
+    structure: Any
     marks, structure = jax.tree.flatten_with_path(constrained)
     try:
         parts = structure.flatten_up_to(point)

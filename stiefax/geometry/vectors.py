@@ -36,6 +36,16 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def to_real(x: Vector) -> list:
+    """Replace each complex leaf by the pair of its real and imaginary parts."""
+    return [(a.real, a.imag) if jnp.iscomplexobj(a) else a for a in x]
+
+
+def from_real(parts: list) -> Vector:
+    """Undo `to_real`."""
+    return tuple(lax.complex(*a) if isinstance(a, tuple) else a for a in parts)
+
+
 def scrambled(like: Array, seed: int) -> Array:
     """Return fixed pseudo-random entries in [−½, ½], in the shape and dtype of `like`.
 

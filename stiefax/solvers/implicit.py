@@ -5,7 +5,6 @@ the iteration is stored.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,36 +13,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..geometry.vectors import Vector, scaled
+from ..geometry.vectors import Vector, from_real, scaled, to_real
 from . import stationarity
 from .krylov import minres
 from .loop import Settings, solve
 from .method import Method
 from .objective import Objective, perturbed
-from .problem import Problem, twice_differentiable
+from .problem import Problem
 from .result import Result
 
 
 def differentiable_solve(
-    objective: Objective,
-    arrays: list,
-    method: Method,
-    settings: Settings,
-    give_up: Callable | None = None,
+    objective: Objective, arrays: list, method: Method, settings: Settings
 ) -> Result:
     """Solve from the arrays of a user's start, and return the result in the user's form."""
-    result = _solve(give_up, objective, objective.space.pack(arrays), method, settings)
+    result = _solve(objective, objective.space.pack(arrays), method, settings)
     return dataclasses.replace(result, point=objective.space.unpack(result.point))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(give_up: Callable | None, *problem: Any) -> Result:
-    objective, start, method, settings = problem
-    return solve(objective, start, method, settings, give_up)
+_solve = jax.custom_jvp(solve)
 
 
-def _solve_jvp(give_up: Callable | None, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
-    objective, result = primals[0], _solve(give_up, *primals)
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Result, Result]:
+    objective, result = primals[0], _solve(*primals)
     point, change = result.point, jax.tree.map(_zero_tangent, result)
     rebuild, data, data_change = perturbed(lambda objective: objective, objective, tangents[0])
     if not data:
@@ -55,10 +47,13 @@ def _solve_jvp(give_up: Callable | None, primals: tuple, tangents: tuple) -> tup
         jnp.sum(g * d).real.astype(result.value.dtype)
         for g, d in zip(value_gradient, data_change, strict=True)
     )
-    if not twice_differentiable(objective):
-        unknown = jax.tree.map(lambda x: x * _refuse(value_change, x), change.point)
-        return result, dataclasses.replace(change, value=value_change, point=unknown)
-    push = jax.jvp(lambda data: rebuild(data).gradient(point), (data,), (data_change,))[1]
+    try:
+        push = jax.jvp(lambda data: rebuild(data).gradient(point), (data,), (data_change,))[1]
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            "A derivative through the solve needs the derivative of the cost's gradient, which "
+            "JAX cannot take here. Write the cost or its gradient in JAX, without callbacks."
+        ) from error
     point_change = _response(objective, point, push)
     aux_change = change.aux
     if objective.has_aux:
@@ -72,13 +67,6 @@ def _solve_jvp(give_up: Callable | None, primals: tuple, tangents: tuple) -> tup
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
-def _refuse(change: Any, like: Array) -> Array:
-    raise TypeError(
-        "A derivative through the solve needs second derivatives of the cost, which JAX cannot "
-        "take here. Write the cost or its gradient in JAX, without callbacks."
-    )
-
-
 def _response(objective: Objective, point: Vector, push: Vector) -> Vector:
     """Return the motion of a critical point whose ∇G changes by `push`."""
     space = objective.space
@@ -90,12 +78,6 @@ def _response(objective: Objective, point: Vector, push: Vector) -> Vector:
     tolerance = lax.stop_gradient(jnp.clip(inexactness, problem.epsilon**0.75, 1e-3))
 
     # The transpose of a complex operator is not its adjoint, so the solve is done on real pairs.
-    def to_real(vector: Vector) -> list:
-        return [(x.real, x.imag) if jnp.iscomplexobj(x) else x for x in vector]
-
-    def from_real(parts: list) -> Vector:
-        return tuple(lax.complex(*x) if isinstance(x, tuple) else x for x in parts)
-
     def operator(parts: list) -> list:
         return to_real(hessian(space.tangent(point, from_real(parts))))
 

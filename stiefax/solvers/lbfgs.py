@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._values import check_count, static, value_class
-from ..geometry.linalg import column_inners, combination, matmul, projections, scale
+from ..geometry.linalg import column_inners, matvec, scale, vecmat
 from ..geometry.retractions import Cayley, Retraction
 from ..geometry.vectors import Vector, scaled, subtract
 from .method import Move, Outcome, PreconditionedMethod, backtrack, decreases, first_length, ratio
@@ -55,7 +55,7 @@ class LBFGS(PreconditionedMethod):
         object.__setattr__(self, "memory", int(self.memory))
 
     def start(self, problem: Problem, here: Iterate) -> _State:
-        ring = tuple(jnp.zeros((self.memory, *x.shape), x.dtype) for x in here.point)
+        ring = tuple(jnp.zeros((self.memory, x.size), x.dtype) for x in here.point)
         zeros = jnp.zeros(self.memory, problem.space.dtype)
         sums = [problem.number(jnp.zeros_like(column_inners(x, x))) for x in here.point]
         gamma = first_length(problem, here, self.precondition(problem, here.point, here.gradient))
@@ -65,11 +65,11 @@ class LBFGS(PreconditionedMethod):
         )
 
     def propose(self, problem: Problem, here: Iterate, state: _State) -> Move:
-        a = _times(state.R_inverse, state.Sg)
-        q = subtract(here.gradient, _combine(a, state.Y))
+        a = matvec(state.R_inverse, state.Sg)
+        q = subtract(here.gradient, _combine(a, state.Y, here.point))
         r = scaled(state.gamma, self._initial(problem, here.point, state.columns, q))
-        b = _times(state.R_inverse.T, _inners(problem, state.Y, r) - state.D * a)
-        direction = subtract(_combine(b, state.S), r)
+        b = vecmat(_inners(problem, state.Y, r) - state.D * a, state.R_inverse)
+        direction = subtract(_combine(b, state.S, here.point), r)
         if self.retraction.needs_tangent:
             direction = problem.space.tangent(here.point, direction)
         return self.move(problem, here, direction, state.length)
@@ -105,7 +105,7 @@ class LBFGS(PreconditionedMethod):
         Sg = jnp.where(accept, _inners(problem, S, trial.gradient), state.Sg)
         is_new = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
         R_inverse = jnp.where(is_new[:, None] | is_new[None, :], 0, state.R_inverse)
-        column = jnp.where(is_new, 1, -_times(R_inverse, Sg - state.Sg)) / sy
+        column = jnp.where(is_new, 1, -matvec(R_inverse, Sg - state.Sg)) / sy
         R_inverse = jnp.where(keep & is_new[None, :], column[:, None], R_inverse)
         return accept, _State(
             S,
@@ -130,22 +130,21 @@ def _weights(sy: Array, yy: Array) -> Array:
     return jnp.clip(ratio(sy, yy, 1), 1 / _SPREAD, _SPREAD)
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return matmul(matrix, vector[:, None])[:, 0]
-
-
 def _inners(problem: Problem, ring: Vector, vector: Vector) -> Array:
-    return problem.space.total([projections(*pair) for pair in zip(ring, vector, strict=True)])
+    pairs = zip(ring, vector, strict=True)
+    return problem.space.total([matvec(rows, x.ravel().conj()).real for rows, x in pairs])
 
 
-def _combine(weights: Array, ring: Vector) -> Vector:
-    return tuple(combination(weights, stack) for stack in ring)
+def _combine(weights: Array, ring: Vector, like: Vector) -> Vector:
+    pairs = zip(ring, like, strict=True)
+    return tuple(vecmat(weights.astype(x.dtype), rows).reshape(x.shape) for rows, x in pairs)
 
 
 def _store(ring: Vector, slot: Array, vector: Vector) -> Vector:
-    def store(stack: Array, x: Array) -> Array:
+    def store(rows: Array, x: Array) -> Array:
+        row = x.reshape(1, x.size)
         if x.size > _SMALL:
-            return lax.dynamic_update_index_in_dim(stack, x, slot, axis=0)
-        return jnp.where(lax.broadcasted_iota(jnp.int32, stack.shape, 0) == slot, x[None], stack)
+            return lax.dynamic_update_slice_in_dim(rows, row, slot, axis=0)
+        return jnp.where(lax.broadcasted_iota(jnp.int32, rows.shape, 0) == slot, row, rows)
 
     return tuple(map(store, ring, vector))

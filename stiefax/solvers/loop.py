@@ -5,7 +5,6 @@ There is no inner line search, so under vmap no member of a batch waits for anot
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,22 +23,22 @@ from .stall import Watch
 
 RUNNING = -1  # the status of a solve that has not ended; it never reaches the user
 
-# The default tolerance asks for about as much as the dtype gives. If rounding stalls a run within
-# this factor of it, the run has converged.
-_GRACE = 20
+# Aims that no gradient meets: for a run without a tolerance, and until it has left a saddle.
+_NO_AIM, _LEAVING = -1, -2
 
 
 @value_class
 class Settings:
-    """When to stop and what to record. `rtol` is None for the dtype's default."""
+    """When to stop and what to record."""
 
-    rtol: Any
+    rtol: Any  # None for the dtype's default
     atol: Any
     max_steps: Any
     relative: bool = static()  # False if rtol is known to be 0
     history: bool | str = static()
     capacity: int = static()  # entries in the history
     progress: bool = static()
+    budget: Any = None  # evaluations after which to break off, leaving the status RUNNING
 
 
 class _State(NamedTuple):
@@ -54,21 +53,12 @@ class _State(NamedTuple):
     history: History | None
 
 
-def solve(
-    objective: Objective,
-    start: Vector,
-    method: Method,
-    settings: Settings,
-    give_up: Callable[[Array, Array], Array] | None = None,
-) -> Result:
-    """Run `method` from `start`. The point of the result is still packed.
-
-    `give_up(running, trials)` may end the solve early, leaving its status RUNNING.
-    """
+def solve(objective: Objective, start: Vector, method: Method, settings: Settings) -> Result:
+    """Run `method` from `start`. The point of the result is still packed."""
     space = objective.space
     point = space.project(start)
     problem, here = Problem.at(objective, point)
-    run = _Run(problem, method, settings, give_up, StepBar() if settings.progress else None)
+    run = _Run(problem, method, settings, StepBar() if settings.progress else None)
     state = lax.while_loop(lambda s: s[1], lambda s: run.round(s[0]), run.start(here))[0]
     here = state.here
     grad_norm = here.grad_norm * problem.unit
@@ -95,7 +85,6 @@ class _Run:
     problem: Problem
     method: Method
     settings: Settings
-    give_up: Callable[[Array, Array], Array] | None
     bar: StepBar | None
 
     @functools.cached_property
@@ -132,7 +121,7 @@ class _Run:
             steps=zero,
             evaluations=zero + 1,
             status=status,
-            aim=jnp.where(self.endless, -1, aim),
+            aim=jnp.where(self.endless, _NO_AIM, aim),
             scale=here.grad_norm,
             watch=Watch.start(problem, here, zero),
             history=None,
@@ -153,11 +142,9 @@ class _Run:
             return (state.status == RUNNING) & more
 
         def carry_on(state: _State) -> Array:
-            if self.give_up is None:
-                return running(state)
-            return running(state) & ~self.give_up(running(state), state.evaluations - before)
+            budget = self.settings.budget
+            return running(state) & (True if budget is None else state.evaluations < budget)
 
-        before = state.evaluations
         state = lax.while_loop(carry_on, self.trial, state)
         abandoned = running(state)
         state = self.test(state)
@@ -194,7 +181,7 @@ class _Run:
             steps=steps,
             evaluations=state.evaluations + 1 + move.products,
             status=_first_of((stuck & watch.blocked, Status.NON_FINITE), (stuck, Status.STALLED)),
-            aim=jnp.where(accept & (state.aim == -2), here.grad_norm / 10, state.aim),
+            aim=jnp.where(accept & (state.aim == _LEAVING), here.grad_norm / 10, state.aim),
             watch=watch,
             history=history,
         )
@@ -207,7 +194,7 @@ class _Run:
             is_default = self.settings.rtol is None
             scales = stationarity.gradient_scales(problem, here)
             excess = stationarity.excess(problem, here, scales, self.rtol, is_default)
-            small |= excess <= jnp.where(stuck & is_default, _GRACE, 1.0)
+            small |= excess <= jnp.where(stuck & is_default, stationarity.GRACE, 1.0)
             # Aim below the tolerance, which shifts a little as the point moves.
             aim = jnp.maximum(aim, here.grad_norm / jnp.where(excess < jnp.inf, 2 * excess, 10))
             scale = jnp.maximum(state.scale, problem.space.total(scales))
@@ -218,7 +205,7 @@ class _Run:
             found, escaping, products = way_out
             found &= small & ~stuck
             small &= ~found
-            aim = jnp.where(found, -2, aim)
+            aim = jnp.where(found, _LEAVING, aim)
             state = state._replace(
                 method=select(found, escaping, state.method),
                 evaluations=state.evaluations + products,

@@ -17,11 +17,13 @@ from .loop import Settings
 from .method import Method
 from .objective import prepare
 from .result import Result, Status, trim_history
+from .sharding import partitioned_by_compiler
 
 DEFAULT_METHOD = LBFGS(retraction=Polar())
 HISTORY_BYTES = 4 * 2**30
 
 
+@partitioned_by_compiler
 def minimize(
     cost: Callable,
     x0: Any,

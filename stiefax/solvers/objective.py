@@ -169,6 +169,8 @@ def perturbed(function: Callable, tree: Any, changes: Any) -> tuple[Callable, li
 
     def restricted(values: list) -> Any:
         new = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten(new.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(leaves)])
+        )
 
     return restricted, [leaves[index] for index in moving], list(moving.values())

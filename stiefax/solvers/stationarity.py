@@ -17,6 +17,10 @@ from .problem import Iterate, Problem
 # Rounding in ∇G − UΣ alone leaves a gradient of this many ε times ‖Σ‖.
 _CANCELLATION = 8
 
+# The default tolerance asks for about as much as the dtype gives. If rounding stalls a run within
+# this factor of it, the run has converged.
+GRACE = 20
+
 
 def is_double(problem: Problem) -> bool:
     return problem.epsilon < 1e-10
@@ -36,11 +40,11 @@ def gradient_scales(problem: Problem, here: Iterate) -> tuple[Array, ...]:
 
 
 def excess(
-    problem: Problem, here: Iterate, scales: tuple[Array, ...], rtol: Array | float, floor: bool
+    problem: Problem, here: Iterate, scales: tuple[Array, ...], rtol: Array | float, floor: int
 ) -> Array:
     """Return ‖∂G‖ over its tolerance, rtol·scale, in the leaf where that ratio is largest.
 
-    With `floor`, a gradient that is only the rounding error of ∇G − UΣ passes too.
+    The tolerance is raised by `floor` times the rounding error of ∇G − UΣ.
     """
     ratios = []
     for gradient, scale, normal in zip(here.gradient, scales, here.normal_norms, strict=True):

@@ -135,8 +135,8 @@ class Armijo(StepRule):
 class BarzilaiBorwein(StepRule):
     """Take lengths from the last change in the gradient, and let the cost rise now and then.
 
-    The rule uses ⟨s, s⟩/⟨s, y⟩ while it agrees with ⟨s, y⟩/⟨y, y⟩, and otherwise the smallest of the
-    recent values of the latter. A rise is allowed up to a fading sum of the earlier falls.
+    The rule uses ⟨s, s⟩/⟨s, y⟩ while it agrees with ⟨s, y⟩/⟨y, y⟩, and otherwise the smallest of
+    the recent values of the latter. A rise is allowed up to a fading sum of the earlier falls.
     """
 
     def start(self, problem: Problem, here: Iterate) -> _Secants:

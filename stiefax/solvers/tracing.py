@@ -42,7 +42,7 @@ class Traced:
         values = jax.core.eval_jaxpr(
             self.program.jaxpr, self.constants, *self.arguments, *jax.tree.leaves(inputs)
         )
-        return jax.tree.structure(self.program.outputs).unflatten(values)
+        return jax.tree.unflatten(jax.tree.structure(self.program.outputs), values)
 
 
 class _Entry(NamedTuple):
@@ -70,6 +70,7 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
     key = (
         (structure, tuple(map(_key, fixed)), tuple(map(jax.typeof, data))),
         (input_structure, tuple((x.shape, x.dtype) for x in shapes)),
+        jax.sharding.get_abstract_mesh(),
         (jax.config.read("jax_enable_x64"), jax.config.jax_default_matmul_precision),  # type: ignore[attr-defined]
     )
     roots = [leaf for leaf in fixed if leaf is not None]
@@ -98,7 +99,7 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
     return Traced(program, constants, data)
 
 
-def _key(leaf: Any) -> Hashable:
+def _key(leaf: Any) -> Any:
     """Identify a value that is no array: by equality if it has one, and otherwise by identity."""
     if isinstance(leaf, types.MethodType):
         return id(leaf.__self__), leaf.__func__

@@ -10,8 +10,8 @@ from jax import Array
 from .._values import value_class
 from ..geometry.retractions import Cayley, Retraction
 from ..geometry.vectors import Vector, add_scaled, scaled, select, zeros_like
-from .krylov import truncated_cg
-from .method import Move, Outcome, PreconditionedMethod, ratio
+from .krylov import Truncated, truncated_cg
+from .method import Method, Move, Outcome, PreconditionedMethod, ratio
 from .problem import Iterate, Problem
 
 
@@ -49,13 +49,10 @@ class TrustRegion(PreconditionedMethod):
             forcing(problem, here),
             partial(self.precondition, problem, here.point),
         )
-        step = select(escaping, scaled(state.radius, state.way_out), newton.step)
-        move = self.move(problem, here, step, problem.number(1))
-        curving = jnp.where(
-            escaping, state.curvature * state.radius**2 / 2, newton.model - move.slope
-        )
-        promised = move.length * move.slope + move.length**2 * curving
-        return move._replace(notes=(promised, newton.on_boundary), products=newton.products)
+        way_out = scaled(state.radius, state.way_out)
+        fall = problem.space.inner(here.gradient, way_out) + state.curvature * state.radius**2 / 2
+        escape = newton._replace(step=way_out, model=fall, on_boundary=jnp.bool_(True))
+        return model_move(self, problem, here, here.gradient, select(escaping, escape, newton))
 
     def review(
         self, problem: Problem, here: Iterate, state: _State, move: Move, outcome: Outcome
@@ -82,10 +79,9 @@ class TrustRegion(PreconditionedMethod):
             partial(self.precondition, problem, here.point),
         )
         direction = space.tangent(here.point, search.direction)
-        sign = jnp.where(space.inner(here.gradient, direction) > 0, -1, 1)
-        way_out = scaled(
-            problem.number(sign) * ratio(size / size, space.norm(direction), 0), direction
-        )
+        shrink = ratio(problem.number(1), space.norm(direction), 0)
+        downhill = space.inner(here.gradient, direction) <= 0
+        way_out = scaled(jnp.where(downhill, shrink, -shrink), direction)
         curvature = space.inner(way_out, hessian(way_out))
         found = search.curves_down & (curvature < -shift / 2)
         return found, _State(size / 2, way_out, curvature), search.products + 2
@@ -94,6 +90,16 @@ class TrustRegion(PreconditionedMethod):
 def forcing(problem: Problem, here: Iterate) -> Array:
     """Return how far to shrink the residual of a Newton equation: more, the nearer the solution."""
     return jnp.clip(jnp.sqrt(here.grad_norm), problem.epsilon**0.4, 0.1)
+
+
+def model_move(
+    method: Method, problem: Problem, here: Iterate, uphill: Vector, newton: Truncated
+) -> Move:
+    """Return the move to the minimum of a quadratic model with gradient `uphill`, for `judge`."""
+    move = method.move(problem, here, newton.step, problem.number(1))
+    linear = problem.space.inner(uphill, newton.step)
+    promised = move.length * linear + move.length**2 * (newton.model - linear)
+    return move._replace(notes=(promised, newton.on_boundary), products=newton.products)
 
 
 def judge(radius: Array, move: Move, change: Array) -> tuple[Array, Array]:

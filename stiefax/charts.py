@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._values import is_traced
-from . import pivoted
-from .linalg import adjoint, epsilon, eye_like, matmul
-from .retractions import distinct_rows, rows_of
-from .space import Space
+from ._values import is_traced
+from .geometry import pivoted
+from .geometry.linalg import adjoint, epsilon, eye_like, matmul
+from .geometry.retractions import distinct_rows, rows_of
+from .geometry.space import Space
 
 __all__ = ["generator", "local_chart", "select_rows", "tangent_basis"]
 

@@ -1,0 +1,71 @@
+"""The search for critical points of every index."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._values import value_class
+from ..geometry.retractions import Cayley, Retraction
+from ..solvers.krylov import truncated_cg
+from ..solvers.method import Method, Move, Outcome
+from ..solvers.problem import Iterate, Problem
+from ..solvers.trust_region import forcing, judge, model_move
+from .basins import survey
+from .symmetry import euler_characteristic, orbit_dimension
+from .table import Landscape
+
+
+def critical_points(
+    cost: Callable, starts: Any, args: Any = (), *, symmetry: Any = None, **options: Any
+) -> Landscape:
+    """Find the minima, saddles and maxima that a safeguarded Newton method reaches from `starts`.
+
+    The table also compares the alternating sum of the indices with the Euler characteristic. If
+    they differ, points are missing. Agreement is no proof, since two omissions can cancel.
+
+    The arguments are those of `map_basins`, without `method`; `max_steps` defaults to 200.
+    """
+    if options.pop("method", None) is not None:
+        raise TypeError(
+            "critical_points takes no method: it needs one that saddles and maxima attract. "
+            "To find where a descent ends, use stiefax.map_basins."
+        )
+    options = {"max_steps": 200, **options, "method": GaussNewton()}
+    objective, landscape = survey(cost, starts, args, symmetry, options)
+    degenerate = (landscape.nullity != orbit_dimension(objective.space, symmetry)).any()
+    if degenerate or landscape.partial or not len(landscape):
+        return landscape
+    expected = euler_characteristic(objective.space, symmetry)
+    return dataclasses.replace(landscape, euler_characteristic=expected)
+
+
+@value_class
+class GaussNewton(Method):
+    """Minimise ½‖∂G‖² in a trust region. Near a critical point this is Newton's method on ∂G = 0.
+
+    Its state is the radius.
+    """
+
+    retraction: Retraction = Cayley()
+
+    def start(self, problem: Problem, here: Iterate) -> Array:
+        return problem.space.size(here.point) / 4
+
+    def propose(self, problem: Problem, here: Iterate, state: Array) -> Move:
+        hessian = problem.hessian(here.point)
+        uphill = hessian(here.gradient)
+        reduction = jnp.maximum(forcing(problem, here) ** 2, 10 * problem.epsilon)
+        newton = truncated_cg(
+            problem.space, lambda z: hessian(hessian(z)), uphill, state, reduction
+        )
+        move = model_move(self, problem, here, uphill, newton)
+        return move._replace(products=2 * newton.products + 1)
+
+    def review(
+        self, problem: Problem, here: Iterate, state: Array, move: Move, outcome: Outcome
+    ) -> tuple[Array, Array]:
+        change = (outcome.trial.grad_norm**2 - here.grad_norm**2) / 2
+        return judge(state, move, jnp.where(outcome.trial.is_finite, change, jnp.nan))

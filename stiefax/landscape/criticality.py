@@ -1,0 +1,88 @@
+"""Section 3 of the paper: the conditions for a critical point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._values import check_number
+from ..geometry.linalg import adjoint, gram, hermitian, matmul
+from ..geometry.vectors import scaled
+from ..solvers import stationarity
+from ..solvers.compiling import run_compiled
+from ..solvers.objective import Objective, prepare
+from ..solvers.problem import Iterate, Problem
+from ..solvers.sharding import partitioned_by_compiler
+
+
+class Criticality(NamedTuple):
+    """The residuals of the paper's three conditions, as Frobenius norms over all leaves.
+
+    Attributes:
+        symmetry: Condition (i), ‖Uᴴ∇G − ∇GᴴU‖.
+        span: Condition (ii), ‖∇G − UUᴴ∇G‖. The gradient of a free leaf counts here.
+        feasibility: Condition (iii), ‖UᴴU − I‖.
+        multipliers: Σ(U) for each constrained leaf, and `None` for each free one.
+        is_critical: Whether all three hold within the tolerance, as a boolean array.
+    """
+
+    symmetry: Array
+    span: Array
+    feasibility: Array
+    multipliers: Any
+    is_critical: Array
+
+
+@partitioned_by_compiler
+def check_critical(
+    cost: Callable,
+    U: Any,
+    args: Any = (),
+    *,
+    constrained: Any = None,
+    rtol: Any = None,
+    has_aux: bool = False,
+) -> Criticality:
+    """Test whether `U`, exactly as given, is a critical point of `cost`.
+
+    `rtol` means what it does in `minimize`, and also bounds the infeasibility. Its default is
+    looser, 1e-6 in float64 and 1e-4 in float32, so a default solve that converged passes.
+    """
+    objective, arrays = prepare(cost, U, args, constrained, has_aux, "U")
+    return run_compiled(_check, objective, arrays, checked_rtol(rtol))
+
+
+def checked_rtol(rtol: Any) -> Any:
+    if rtol is not None:
+        check_number("rtol", rtol, "a non-negative number or None", lambda x: x >= 0)
+    return rtol
+
+
+def is_critical(problem: Problem, here: Iterate, rtol: Any) -> Array:
+    default = 1e-6 if stationarity.is_double(problem) else 1e-4
+    tolerance = problem.number(default if rtol is None else rtol)
+    scales = stationarity.gradient_scales(problem, here)
+    floor = stationarity.GRACE if rtol is None else 0
+    small = stationarity.excess(problem, here, scales, tolerance, floor) <= 1
+    allowed = jnp.maximum(tolerance, 100 * problem.epsilon) * problem.space.size(here.point)
+    return here.is_finite & small & (problem.space.feasibility(here.point) <= allowed)
+
+
+def _check(objective: Objective, arrays: list, rtol: Any) -> Criticality:
+    space = objective.space
+    point = space.pack(arrays)
+    problem, here = Problem.at(objective, point)
+    gradient = objective.gradient(point)
+    products = space.map(gram, lambda *_: None, point, gradient)
+    asymmetry = space.map(lambda B, _: B - adjoint(B), lambda _, g: 0 * g, products, gradient)
+    outside = space.map(
+        lambda U, G, B: G - matmul(U, B), lambda x, g, _: g, point, gradient, products
+    )
+    return Criticality(
+        symmetry=space.norm(scaled(1 / problem.unit, asymmetry)) * problem.unit,
+        span=space.norm(scaled(1 / problem.unit, outside)) * problem.unit,
+        feasibility=space.feasibility(point),
+        multipliers=space.structure.unflatten(space.map(hermitian, lambda _: None, products)),
+        is_critical=is_critical(problem, here, rtol),
+    )

@@ -1,0 +1,175 @@
+"""SGD and Adam whose momentum travels with the point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from .._values import check_number
+from ..geometry import stiefel
+from ..geometry.linalg import scale, squared_norms
+from ..geometry.retractions import Retraction
+from .weights import Weights, choose_retraction
+
+
+class State(NamedTuple):
+    """The state of `sgd` and `adam`. Checkpoints hold it, so its layout must not change.
+
+    `mu` and `nu` have the structure of the parameters, with `None` at free leaves, or are `None`
+    if the optimiser does not use them.
+    """
+
+    count: Array  # type: ignore[assignment]
+    mu: Any  # the momentum: tangent at the weights, in their shape, in at least float32
+    nu: Any  # the mean square of ∂G: one number for each matrix
+    free: Any  # the state of the plain optax optimiser, for the free leaves
+
+
+# Maps (count, ∂G, mu, nu) of one packed leaf to the direction of ascent and the new mu and nu.
+_Rule = Callable[[Array, Array, Any, Any], tuple[Array, Any, Any]]
+
+
+def sgd(
+    learning_rate: optax.ScalarOrSchedule,
+    momentum: Any = None,
+    nesterov: bool = False,
+    *,
+    constrained: Any = None,
+    retraction: Retraction | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Stochastic gradient descent on the manifold. Free leaves get `optax.sgd`.
+
+    As in optax, conjugate the gradients of complex weights before `update`.
+
+    Args:
+        learning_rate: A number or an optax schedule.
+        momentum: The decay of the momentum, or `None` for none.
+        nesterov: Whether to use Nesterov's momentum.
+        constrained: Which leaves are constrained, as for `minimize`. By default all are.
+        retraction: The way back to the manifold; `Cayley()` by default.
+    """
+    if momentum is not None:
+        _check_decay("momentum", momentum)
+
+    def rule(count: Array, gradient: Array, mu: Any, nu: None) -> tuple[Array, Any, None]:
+        if momentum is None:
+            return gradient, None, None
+        mu = gradient + scale(_real(momentum), mu)
+        return gradient + scale(_real(momentum), mu) if nesterov else mu, mu, None
+
+    plain = optax.sgd(learning_rate, momentum, nesterov)
+    moments = int(momentum is not None)
+    return _optimiser(rule, moments, plain, learning_rate, constrained, retraction)
+
+
+def adam(
+    learning_rate: optax.ScalarOrSchedule,
+    b1: Any = 0.9,
+    b2: Any = 0.999,
+    eps: Any = 1e-8,
+    *,
+    constrained: Any = None,
+    retraction: Retraction | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Adam on the manifold. Free leaves get `optax.adam`.
+
+    A constrained matrix keeps one second moment: the mean of |∂G|² over its entries. Dividing by
+    one number leaves the step tangent and independent of the coordinates, and taking the mean
+    makes entries move by about `learning_rate`, as in `optax.adam`. For a moment per entry, use
+    `constrain(optax.adam(...))`.
+
+    As in optax, conjugate the gradients of complex weights before `update`.
+
+    Args:
+        learning_rate: A number or an optax schedule.
+        b1: The decay of the momentum.
+        b2: The decay of the second moment.
+        eps: Added to the root of the second moment.
+        constrained: Which leaves are constrained, as for `minimize`. By default all are.
+        retraction: The way back to the manifold; `Cayley()` by default.
+    """
+    _check_decay("b1", b1)
+    _check_decay("b2", b2)
+    check_number("eps", _real(eps), "a non-negative number", lambda x: x >= 0)
+
+    def rule(count: Array, gradient: Array, mu: Array, nu: Array) -> tuple[Array, Array, Array]:
+        first, second, offset, t = (_real(x, nu.dtype) for x in (b1, b2, eps, count + 1))
+        mean_square = squared_norms(gradient)[..., 0, 0] / (gradient.shape[-2] * gradient.shape[-1])
+        mu = scale(first, mu) + scale(1 - first, gradient)
+        nu = second * nu + (1 - second) * mean_square
+        divisor = (1 - first**t) * (jnp.sqrt(nu / (1 - second**t)) + offset)
+        return scale(1 / jnp.where(divisor == 0, 1, divisor)[..., None, None], mu), mu, nu
+
+    plain = optax.adam(learning_rate, b1, b2, eps)
+    return _optimiser(rule, 2, plain, learning_rate, constrained, retraction)
+
+
+def _optimiser(
+    rule: _Rule,
+    moments: int,
+    plain: optax.GradientTransformation,
+    learning_rate: Any,
+    constrained: Any,
+    retraction: Retraction | None,
+) -> optax.GradientTransformationExtraArgs:
+    """Apply `rule`, which keeps this many moments, to constrained leaves and `plain` to others."""
+    chosen = choose_retraction(retraction)
+    if not callable(learning_rate):
+        wanted = "a non-negative number or a schedule"
+        check_number("learning_rate", _real(learning_rate), wanted, lambda x: x >= 0)
+
+    def only_free(weights: Weights, tree: Any) -> Any:
+        return weights.replace(tree, dict.fromkeys(weights.leaves))
+
+    def only_constrained(weights: Weights, values: dict[int, Any], moment: int) -> Any:
+        leaves = (values.get(i) for i in range(len(weights.arrays)))
+        return weights.structure.unflatten(leaves) if moment <= moments else None
+
+    def init(params: Any) -> State:
+        weights = Weights.of(params, constrained)
+        weights.check_orthonormal()
+        forms = weights.leaves.items()
+        mu = {i: jnp.zeros_like(weights.arrays[i], x.packed_dtype) for i, x in forms}
+        nu = {i: jnp.zeros(x.packed_shape[:-2], jnp.finfo(x.packed_dtype).dtype) for i, x in forms}
+        return State(
+            count=jnp.zeros((), jnp.int32),
+            mu=only_constrained(weights, mu, 1),
+            nu=only_constrained(weights, nu, 2),
+            free=plain.init(only_free(weights, params)),
+        )
+
+    def update(updates: Any, state: State, params: Any = None, **_: Any) -> tuple[Any, State]:
+        weights = Weights.of(params, constrained)
+        gradients = weights.flatten(updates)
+        mus, nus = (weights.flatten(x) if x is not None else None for x in (state.mu, state.nu))
+        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        moves, new_mu, new_nu = {}, {}, {}
+        for i, frame in weights.frames().items():
+            mu, nu = mus and frame.leaf.pack(mus[i]), nus and nus[i]
+            ascent, mu, new_nu[i] = rule(state.count, frame.tangent(gradients[i]), mu, nu)
+            moved, moves[i] = frame.move(chosen, scale(-_real(rate), ascent))
+            if mus:
+                new_mu[i] = frame.leaf.unpack(stiefel.tangent(moved, mu))
+        free_updates, free = only_free(weights, updates), state.free
+        if len(weights.leaves) < len(weights.arrays):
+            free_updates, free = plain.update(free_updates, free)
+        return weights.replace(free_updates, moves), State(
+            count=optax.safe_increment(state.count),
+            mu=only_constrained(weights, new_mu, 1),
+            nu=only_constrained(weights, new_nu, 2),
+            free=free,
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _real(value: Any, dtype: Any = None) -> Any:
+    """Drop the zero imaginary part that `optax.inject_hyperparams` adds for complex weights."""
+    value = value.real if isinstance(value, Array) else value
+    return value if dtype is None else jnp.asarray(value).astype(dtype)
+
+
+def _check_decay(name: str, value: Any) -> None:
+    check_number(name, _real(value), "between 0 and 1", lambda x: 0 <= x <= 1)

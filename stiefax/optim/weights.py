@@ -1,0 +1,116 @@
+"""The constrained leaves among a model's parameters: finding, checking and moving them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._values import check_instance, is_traced
+from ..geometry import stiefel
+from ..geometry.leaves import Leaf
+from ..geometry.linalg import epsilon, squared_norms
+from ..geometry.polar import polishable, repair
+from ..geometry.retractions import Cayley, Retraction
+from ..geometry.space import leaf_constraints
+
+
+@dataclasses.dataclass(frozen=True)
+class Weights:
+    """The structure of the parameters, and the form of each constrained leaf by its position."""
+
+    structure: Any
+    leaves: dict[int, Leaf]
+    arrays: list
+
+    @staticmethod
+    def of(params: Any, constrained: Any) -> "Weights":
+        if params is None:
+            raise ValueError(
+                "A step on the manifold depends on the weights, but `params` is missing. "
+                "Call optimizer.update(grads, state, params)."
+            )
+        found, structure = jax.tree.flatten_with_path(params)
+        mask, leaves = leaf_constraints(constrained, params, "params"), {}
+        for position, ((keys, array), constraint) in enumerate(zip(found, mask, strict=True)):
+            if constraint is not False:
+                leaves[position] = _form(jax.tree_util.keystr(keys), array, constraint)
+        return Weights(structure, leaves, [array for _, array in found])
+
+    def check_orthonormal(self) -> None:
+        """Raise if a leaf that can be inspected is further off than rounding explains."""
+        for position, leaf in self.leaves.items():
+            if isinstance(self.arrays[position], jax.ShapeDtypeStruct):
+                continue
+            defect = jnp.sqrt(squared_norms(stiefel.defect(leaf.pack(self.arrays[position]))).max())
+            allowed = max(1e-4, 2 * epsilon(leaf.dtype)) * leaf.packed_shape[-1] ** 0.5
+            if not is_traced(defect) and not defect <= allowed:
+                raise ValueError(
+                    f"params{leaf.path} is not orthonormal (‖UᵀU − I‖ = {defect:.2g}). Initialise "
+                    "it with stiefax.random_point, call stiefax.project(params, constrained) "
+                    "first, or mark it False in `constrained`."
+                )
+
+    def flatten(self, tree: Any) -> list:
+        return self.structure.flatten_up_to(tree)
+
+    def replace(self, tree: Any, new: dict[int, Any]) -> Any:
+        """Return a tree like the parameters, with new values at the constrained positions."""
+        return self.structure.unflatten(new.get(i, x) for i, x in enumerate(self.flatten(tree)))
+
+    def frames(self) -> dict[int, "Frame"]:
+        return {i: Frame.at(leaf, self.arrays[i]) for i, leaf in self.leaves.items()}
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """One constrained leaf, packed: as it is stored, and brought onto the manifold if it is off."""
+
+    leaf: Leaf
+    stored: Array
+    point: Array
+    was_off: Array
+
+    @staticmethod
+    def at(leaf: Leaf, array: Array) -> "Frame":
+        stored = leaf.pack(array)
+        error = squared_norms(stiefel.defect(stored))
+        point = repair(stored, ~jnp.all(error <= polishable(stored)))
+        rounding = (4 * epsilon(leaf.dtype)) ** 2 + (40 * epsilon(stored.dtype)) ** 2
+        return Frame(leaf, stored, point, ~(error <= rounding * stored.shape[-1]))
+
+    def tangent(self, array: Array) -> Array:
+        return stiefel.tangent(self.point, self.leaf.pack(array))
+
+    def move(self, retraction: Retraction, step: Array) -> tuple[Array, Array]:
+        """Return the point after a tangent step, and the update that leads there."""
+        moved = retraction.step(self.point, step)
+        still = (squared_norms(step) == 0) & ~self.was_off
+        return moved, self.unpack(jnp.where(still, 0, moved - self.stored))
+
+    def unpack(self, packed: Array) -> Array:
+        return self.leaf.unpack(packed).astype(self.leaf.dtype)
+
+
+def choose_retraction(retraction: Retraction | None) -> Retraction:
+    """Resolve the default. In a signature, optax would take it for a schedule."""
+    if retraction is None:
+        return Cayley()
+    check_instance("retraction", retraction, Retraction, "Cayley()")
+    return retraction
+
+
+def _form(path: str, array: Any, constraint: Any) -> Leaf:
+    dtype = array.dtype if hasattr(array, "dtype") else np.asarray(array).dtype
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        raise TypeError(
+            f"params{path} has dtype {dtype}, but a constrained leaf must be floating-point. "
+            "Convert it, or mark it False in `constrained`."
+        )
+    shape: Sequence[int] = getattr(array, "shape", ())
+    leaf = Leaf(path, tuple(shape), np.dtype(jax.dtypes.canonicalize_dtype(dtype)), constraint)
+    leaf.check_form("params")
+    return leaf

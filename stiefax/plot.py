@@ -1,0 +1,170 @@
+"""Pictures of solves and landscapes. They need matplotlib: install the `plot` extra."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._values import check_count, check_number
+from .geometry.points import project
+from .geometry.retractions import Polar
+from .geometry.space import Space
+from .geometry.vectors import add_scaled, scaled
+from .landscape.table import Landscape
+from .solvers.result import Result
+
+__all__ = ["Slice", "basins", "convergence", "landscape", "slice_starts"]
+
+# The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
+_COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
+_OTHER, _LOST = "#999999", "#000000"
+_LEGEND_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "frameon": False}
+
+
+class Slice(NamedTuple):
+    """A square grid of starts.
+
+    Attributes:
+        starts: The points, row by row along a leading axis, ready for `map_basins`.
+        extent: Both coordinates run from `-extent` to `extent`.
+    """
+
+    starts: Any
+    extent: float
+
+
+def slice_starts(
+    center: Any,
+    directions: Any = None,
+    *,
+    resolution: int = 200,
+    extent: float = 3.0,
+    key: Array | None = None,
+    constrained: Any = None,
+) -> Slice:
+    """Build a two-dimensional slice of starts: the points nearest to center + a·X + b·Y.
+
+    Args:
+        center: The point in the middle. A saddle or a maximum shows the most basins.
+        directions: A pair (X, Y), of which the tangent parts are used, made orthonormal.
+            By default they are drawn at random from `key`.
+        resolution: The number of starts along each side.
+        extent: The largest |a| and |b|.
+        key: A `jax.random` key; by default that of seed 0.
+        constrained: As for `minimize`.
+    """
+    check_count("resolution", resolution, 2)
+    check_number("extent", extent, "a positive number", lambda x: x > 0)
+    space, point = Space.of(project(center, constrained), constrained, "center")
+    if directions is None:
+        keys = iter(jax.random.split(jax.random.key(0) if key is None else key, 2 * len(point)))
+        pair = [tuple(jax.random.normal(next(keys), x.shape, x.dtype) for x in point) for _ in "XY"]
+    else:
+        pair = [space.pack_like(direction, "each direction") for direction in directions]
+    X, Y = (space.tangent(point, scaled(1 / space.norm(vector), vector)) for vector in pair)
+    Y = add_scaled(Y, -space.inner(X, Y) / space.inner(X, X), X)
+    if not jnp.minimum(space.norm(X), space.norm(Y)) > space.epsilon**0.5:
+        raise ValueError("A slice needs two directions with independent tangent parts at center.")
+    X, Y = (scaled(1 / space.norm(vector), vector) for vector in (X, Y))
+
+    def start(a: Array, b: Array) -> Any:
+        step = add_scaled(scaled(a, X), b, Y)
+        return space.unpack(space.map(Polar().step, jnp.add, point, step))
+
+    side = jnp.linspace(-extent, extent, resolution)
+    return Slice(jax.jit(jax.vmap(start))(*(x.ravel() for x in jnp.meshgrid(side, side))), extent)
+
+
+def convergence(result: Result, ax: Any = None, *, label: str | None = None) -> Any:
+    """Draw ‖∂G‖ against the step for a solve, or a batch, run with `history=True`. Return `ax`."""
+    if result.history is None:
+        raise ValueError("This result has no history. Solve with history=True.")
+    ax = _axes(ax)
+    curves = np.asarray(result.history.grad_norm)
+    curves = curves.reshape(-1, curves.shape[-1])
+    turn = len(ax.get_legend_handles_labels()[1])
+    lines = ax.semilogy(
+        curves.T,
+        color=_COLOURS[turn % len(_COLOURS)],
+        linestyle=["-", "--", "-.", ":"][turn % 4],
+        alpha=max(len(curves) ** -0.5, 0.1),
+    )
+    lines[0].set_label(label or result.method)
+    ax.set(xlabel="step", ylabel="gradient norm ‖∂G‖")
+    ax.legend(frameon=False)
+    return ax
+
+
+def basins(landscape: Landscape, grid: Slice | None = None, ax: Any = None) -> Any:
+    """Colour a square grid of starts by the attractor that each reaches. Return `ax`.
+
+    Args:
+        landscape: The result of `map_basins` on the starts of the grid, row by row.
+        grid: The `Slice` that the starts came from, to scale the axes.
+        ax: The matplotlib axes to draw on; by default new ones.
+    """
+    side = round(landscape.labels.size**0.5)
+    if side**2 != landscape.labels.size:
+        raise ValueError(
+            f"{landscape.labels.size} starts do not form a square grid. "
+            "Map the basins of stiefax.plot.slice_starts(center).starts."
+        )
+    if grid is not None and not isinstance(grid, Slice):
+        raise TypeError("grid must come from stiefax.plot.slice_starts. Pass axes as ax=.")
+    ax = _axes(ax)
+    from matplotlib.colors import to_rgb
+    from matplotlib.patches import Patch
+
+    largest = np.sort(np.argsort(-landscape.counts, kind="stable")[: len(_COLOURS)])
+    entries = [
+        (colour, f"{i}: {landscape.kinds[i]}, G = {landscape.values[i]:.4g}", landscape.labels == i)
+        for colour, i in zip(_COLOURS, largest, strict=False)
+    ]
+    entries.append((_OTHER, "smaller basins", ~np.isin(landscape.labels, [-1, *largest])))
+    entries.append((_LOST, "not converged", landscape.labels < 0))
+    image, handles = np.zeros((side**2, 3)), []
+    for colour, name, where in entries:
+        if where.any():
+            image[where] = to_rgb(colour)
+            handles.append(Patch(color=colour, label=f"{name} ({where.mean():.0%})"))
+    extent = None if grid is None else (-grid.extent, grid.extent) * 2
+    ax.imshow(image.reshape(side, side, 3), origin="lower", extent=extent, interpolation="nearest")
+    ax.set(xlabel="first direction", ylabel="second direction", title="Basins of attraction")
+    ax.legend(handles=handles, **_LEGEND_BESIDE)
+    return ax
+
+
+def landscape(landscape: Landscape, ax: Any = None) -> Any:
+    """Draw the critical values against the Morse index, with multiplicities. Return `ax`."""
+    ax = _axes(ax)
+    styles = zip(("minimum", "saddle", "maximum"), "vo^", _COLOURS, strict=False)
+    for kind, marker, colour in styles:
+        if (shown := landscape.kinds == kind).any():
+            places = landscape.index[shown], landscape.values[shown]
+            ax.scatter(*places, s=60, marker=marker, color=colour, label=kind)
+    if len(landscape):
+        # Points that would be drawn on top of each other get one count.
+        overlap = 1e-2 * np.ptp(landscape.values)
+        for index in np.unique(landscape.index):
+            values = landscape.values[landscape.index == index]
+            for pile in np.split(values, np.flatnonzero(np.diff(values) > overlap) + 1):
+                if len(pile) > 1:
+                    offset = {"xytext": (7, -3), "textcoords": "offset points"}
+                    ax.annotate(f"×{len(pile)}", (index, pile[0]), **offset)
+        ax.legend(frameon=False)
+    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    ax.margins(0.1)
+    ax.set(xlabel="Morse index", ylabel="critical value G", title="Critical points")
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("stiefax.plot needs matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(layout="constrained")[1]
