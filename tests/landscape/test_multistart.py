@@ -1,0 +1,162 @@
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import stiefax as sx
+from stiefax.landscape.lanes import lanewise
+from tests import oracles
+from tests.oracles import CASE_I
+
+
+def assert_agrees_with_single_solves(batch, starts, **options):
+    assert len(batch.value) == len(starts)
+    for i in range(0, len(starts), max(len(starts) // 150, 1)):
+        single = sx.minimize(CASE_I, starts[i], **options)
+        assert batch.status[i] == single.status
+        assert_allclose(batch.point[i], single.point, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "count, batch_size, method",
+    [(1, None, None), (37, 5, None), (3001, None, sx.SteepestDescent())],
+)
+def test_each_result_is_that_of_the_single_solve(rng, count, batch_size, method):
+    starts = rng.normal(size=(count, 4, 2))
+    batch = sx.multistart(CASE_I, starts, batch_size=batch_size, method=method)
+    assert batch.converged.all()
+    assert_agrees_with_single_solves(batch, starts, method=method)
+
+
+def test_slow_starts_are_finished_later_and_in_place(rng):
+    starts = np.broadcast_to(np.eye(4, 2)[:, ::-1], (2000, 4, 2)).copy()
+    slow = np.arange(300, 2000, 7)
+    starts[slow] = rng.normal(size=(len(slow), 4, 2))
+    batch = sx.multistart(CASE_I, starts, method=sx.SteepestDescent())
+    assert batch.converged.all()
+    assert_array_equal(np.flatnonzero(batch.steps), slow)
+    assert_agrees_with_single_solves(batch, starts, method=sx.SteepestDescent())
+
+
+def test_a_failed_start_touches_no_other(rng, capsys):
+    good = rng.normal(size=(20, 4, 2))
+    mixed = good.copy()
+    mixed[0], mixed[7] = np.nan, 1.0
+    clean, result = sx.multistart(CASE_I, good), sx.multistart(CASE_I, mixed, progress=True)
+    assert "20/20" in capsys.readouterr().err
+    assert np.flatnonzero(result.status == sx.Status.INVALID_START).tolist() == [0, 7]
+    assert_array_equal(result.point[result.converged], clean.point[result.converged])
+    assert result.best().converged and "2 of 20: The start is rank-deficient" in repr(result)
+    with pytest.raises(ValueError, match="All 20 starts failed"):
+        sx.multistart(CASE_I, 0 * good).best()
+
+
+def test_square_starts_cover_both_components(rng):
+    starts = sx.random_point(jax.random.key(0), (16, 3, 3))
+    A = oracles.point(rng, (3, 3))
+    for target in (A, -A):
+        assert_allclose(
+            sx.multistart(oracles.distance, starts, target).best().point, target, atol=1e-8
+        )
+
+
+def test_history_aux_and_a_tolerance_for_each_start(rng):
+    atol = np.geomspace(1e-1, 1e-10, 10)
+    result = sx.multistart(
+        lambda U: (CASE_I(U), U[0]),
+        rng.normal(size=(10, 4, 2)),
+        has_aux=True,
+        history=True,
+        atol=atol,
+    )
+    assert result.history.value.shape == (10, result.steps.max() + 1)
+    assert_array_equal(np.sum(result.history.grad_norm > atol[:, None], axis=1), result.steps)
+    assert_array_equal(result.aux, result.point[:, 0])
+    assert len(result.best().history.value) == result.best().steps + 1
+
+
+def test_the_best_value_has_a_gradient_under_jit(rng):
+    starts = rng.normal(size=(5, 4, 1))
+
+    def least(A):
+        return sx.multistart(oracles.brockett, starts, (A, np.ones(1))).best().value
+
+    assert_allclose(jax.jit(jax.grad(least))(oracles.PAPER_A), np.diag([1, 0, 0, 0]), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "starts, options, complaint",
+    [
+        (np.zeros((0, 4, 2)), {}, "at least one point"),
+        ((np.ones((2, 3)), np.ones((3, 3))), {}, "same length"),
+        (list(np.ones((3, 4, 2))), {}, "stack"),
+        (np.ones((2, 4, 2)), {"batch_size": 0}, "batch_size"),
+        (np.ones((2, 4, 2)), {"tol": 1}, "Unknown option tol"),
+        (np.ones((2, 4, 2)), {"mesh": 4}, "make_mesh"),
+        (np.ones((2, 4, 2)), {"atol": np.ones(3)}, "one number or 2"),
+    ],
+)
+def test_bad_arguments_are_explained(starts, options, complaint):
+    with pytest.raises((TypeError, ValueError), match=complaint):
+        sx.multistart(CASE_I, starts, **options)
+
+
+def test_four_devices_and_a_count_that_does_not_divide(rng):
+    starts, mesh = rng.normal(size=(203, 4, 2)), jax.make_mesh((2, 2), ("x", "y"))
+    assert_agrees_with_single_solves(sx.multistart(CASE_I, starts, mesh=mesh), starts)
+
+
+WORKER = """
+import sys, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+address = "127.0.0.1:" + sys.argv[1]
+jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+import stiefax as sx
+mesh = jax.make_mesh((jax.device_count(),), ("all",))
+cost = sx.costs.brockett(np.diag([1.0, 2, 3, 4]), [1, 2])
+np.save(sys.argv[3], sx.multistart(cost, np.load(sys.argv[4]), mesh=mesh, batch_size=8).point)
+"""
+
+
+def test_two_processes_each_receive_the_whole_result(rng, tmp_path):
+    starts = rng.normal(size=(51, 4, 2))
+    np.save(tmp_path / "starts.npy", starts)
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = str(probe.getsockname()[1])
+
+    def work(rank):
+        output = tmp_path / f"{rank}.npy"
+        oracles.run_python("-c", WORKER, port, rank, output, tmp_path / "starts.npy", timeout=200)
+        return np.load(output)
+
+    with ThreadPoolExecutor(2) as pool:
+        for points in pool.map(work, "01"):
+            assert_allclose(points, [sx.minimize(CASE_I, U).point for U in starts], atol=1e-7)
+
+
+def test_lanewise_equals_vmap_on_varied_operations(rng):
+    table = rng.normal(size=(3, 4))
+
+    def function(X, k):
+        noise = jax.random.normal(jax.random.fold_in(jax.random.key(0), k), (2,))
+        grown = jax.lax.while_loop(lambda y: y.sum() < 50, lambda y: 2 * y, jnp.abs(X) + 0.1)
+        return {
+            "algebra": (jnp.linalg.slogdet(X.T @ X)[1], jnp.einsum("ij,jk->k", table, X)),
+            "indexing": (X[k % 4], X.at[k % 4].add(1), jnp.sort(X, axis=0), X[::-1, 1], X.argmax()),
+            "shapes": (
+                jnp.pad(X, 1),
+                jnp.concatenate([X, table.T], axis=1),
+                X.ravel("F"),
+                X.cumsum(0),
+            ),
+            "control": (grown, jax.lax.cond(X[0, 0] > 0, jnp.sin, jnp.cos, X), jax.nn.relu(X)),
+            "mixed": (noise, jnp.fft.fft(X).real, X**k, jnp.clip(X, 0, table[0, 0]), table, 1.0),
+        }
+
+    arguments = jnp.asarray(rng.normal(size=(4, 4, 2))), jnp.arange(4)
+    found = jax.jit(lambda *x: lanewise(function, *x))(*arguments)
+    jax.tree.map(assert_allclose, found, jax.jit(jax.vmap(function))(*arguments))

@@ -1,0 +1,126 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import stiefax as sx
+from tests import oracles
+from tests.optim.training import OPTIMIZERS, train
+
+every_optimizer = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
+
+
+def test_sgd_with_the_papers_retraction_reproduces_minimize(rng):
+    start, method = oracles.point(rng, (4, 2)), sx.SteepestDescent(sx.Constant(0.1))
+    result = sx.minimize(
+        oracles.CASE_I, start, method=method, rtol=0, max_steps=50, history="points"
+    )
+    optimizer = sx.optim.sgd(0.1, retraction=sx.PivotedCayley())
+    assert_allclose(
+        train(optimizer, oracles.CASE_I, start, 50), result.history.point[1:], atol=1e-13
+    )
+
+
+@pytest.mark.parametrize("rule", ["momentum", "nesterov", "adam"])
+def test_steps_equal_the_rule_written_in_numpy(rng, rule, strict):
+    U, target = oracles.point(rng, (2, 6, 3), True)
+    if rule == "adam":
+        optimizer = sx.optim.adam(0.05, 0.8, 0.9, 1e-3, retraction=sx.Polar())
+    else:
+        optimizer = sx.optim.sgd(0.05, 0.8, rule == "nesterov", retraction=sx.Polar())
+    path = np.asarray(train(optimizer, lambda U: oracles.distance(U, target), U, 10))
+    m = v = 0
+    for t, found in enumerate(path, 1):
+        g = oracles.tangent(U, 2 * (U - target))
+        m, v = 0.8 * m + g, 0.9 * v + 0.1 * np.mean(np.abs(g) ** 2)
+        adam = 0.2 * m / (1 - 0.8**t) / (np.sqrt(v / (1 - 0.9**t)) + 1e-3)
+        U = oracles.polar(U - 0.05 * {"momentum": m, "nesterov": g + 0.8 * m, "adam": adam}[rule])
+        m = oracles.tangent(U, m)
+        assert_allclose(found, U, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "name, plain",
+    [("sgd", optax.sgd(0.03, 0.9)), ("adam", optax.adam(0.03)), ("adamw", optax.adamw(0.03))],
+)
+def test_every_form_of_leaf_trains_and_free_leaves_get_plain_optax(rng, name, plain):
+    shapes = {"wide": (2, 5), "stack": (2, 4, 2), "unit": (3,), "conv": (2, 2, 3), "free": (3, 2)}
+    mask = dict.fromkeys(shapes, True) | {"conv": sx.Flattened(), "free": False, "complex": True}
+
+    def draw():
+        arrays = {key: rng.normal(size=shape) for key, shape in shapes.items()}
+        return sx.project(arrays | {"complex": oracles.gaussian(rng, (3, 3), True)}, mask)
+
+    def loss(x):
+        return sum(oracles.distance(x[key], target[key]) for key in x)
+
+    start, target = draw(), draw()
+    path = train(OPTIMIZERS[name](0.03, constrained=mask), loss, start, 600)
+    assert loss(jax.tree.map(lambda x: x[-1], path)) < 1e-6
+    assert_array_equal(path["free"], train(plain, loss, start, 600)["free"])
+
+
+@every_optimizer
+@pytest.mark.parametrize(
+    "shape, rate, steps", [((20, 5), 0.01, 100_000), ((6, 6), 1e-6, 100_000), ((20, 5), 1e3, 500)]
+)
+def test_noisy_float32_steps_stay_feasible(make, shape, rate, steps, float32):
+    path = noisy_path(make(rate), sx.random_point(jax.random.key(0), shape), steps)
+    assert max(map(oracles.infeasibility, path[:: -steps // 100])) <= 1e-5 * np.sqrt(shape[1])
+
+
+def noisy_path(optimizer, start, steps):
+    def step(carry, gradient):
+        updates, state = optimizer.update(gradient, carry[1], carry[0])
+        U = optax.apply_updates(carry[0], updates)
+        return (U, state), U
+
+    noise = np.random.default_rng(0).normal(size=(steps, *start.shape)).astype(start.dtype)
+    return np.asarray(jax.lax.scan(step, (start, optimizer.init(start)), noise)[1])
+
+
+@every_optimizer
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_half_precision_weights_stay_within_their_rounding(make, dtype, float32):
+    start = sx.random_point(jax.random.key(0), (20, 5), dtype)
+    path = noisy_path(make(0.01), start, 2000)
+    assert path.dtype == dtype and np.abs(path[-1] - path[0]).max() > 0.1
+    assert max(map(oracles.infeasibility, path[::20])) <= float(jnp.finfo(dtype).eps) * np.sqrt(5)
+
+
+@pytest.mark.parametrize("make", [sx.optim.sgd, sx.optim.adam])
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float32, jnp.complex128])
+def test_a_zero_gradient_moves_nothing(make, dtype):
+    start = sx.random_point(jax.random.key(0), (7, 3), dtype)
+    assert_array_equal(train(make(1.0), lambda U: 0.0, start, 3)[-1], start)
+
+
+@every_optimizer
+def test_after_a_traced_init_the_first_update_projects(rng, make):
+    X = 5 * rng.normal(size=(2, 6, 3))
+    first = jax.vmap(lambda X: train(make(0.0), jnp.sum, X, 1)[0])(X)
+    assert_allclose(first, oracles.polar(X), atol=1e-12)
+
+
+@every_optimizer
+@pytest.mark.parametrize(
+    "leaf, mask, complaint",
+    [
+        (np.ones((3, 2)), None, r"params\['a'\]\['w'\] is not orthonormal.*stiefax.project"),
+        (np.full((3, 2), np.nan), None, "not orthonormal"),
+        (np.eye(2, dtype=int), None, r"params\['a'\]\['w'\] has dtype int.*mark it False"),
+        (1.0, None, r"params\['a'\]\['w'\] is a scalar.*Mark it False"),
+        (np.eye(2), {"a": {"v": True}}, r"says nothing of params\['a'\]\['w'\].*Give True"),
+    ],
+)
+def test_bad_parameters_are_named_at_init(make, leaf, mask, complaint):
+    with pytest.raises((ValueError, TypeError), match=complaint):
+        make(0.1, constrained=mask).init({"a": {"w": leaf}})
+
+
+@every_optimizer
+def test_update_needs_params(make):
+    with pytest.raises(ValueError, match=r"update\(grads, state, params\)"):
+        make(0.1).update(np.eye(2), make(0.1).init(np.eye(2)))
