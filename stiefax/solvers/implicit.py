@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..geometry.vectors import Vector, from_real, scaled, to_real
+from ..geometry.vectors import Vector, add_scaled, from_real, scaled, to_real
 from . import stationarity
 from .krylov import minres
 from .loop import Settings, solve
@@ -72,18 +72,29 @@ def _response(objective: Objective, point: Vector, push: Vector) -> Vector:
     space = objective.space
     problem, here = Problem.at(objective, point)
     hessian = problem.hessian(point)
-    # Curvature below what the remaining gradient accounts for is a flat direction.
+    # Along the flat directions of a degenerate minimum, the remaining gradient leaves a trace in
+    # the target, which H⁻¹ would blow up. A shift above that level bounds it.
     scale = space.total(stationarity.gradient_scales(problem, here))
-    inexactness = jnp.nan_to_num(10 * here.grad_norm / scale)
-    tolerance = lax.stop_gradient(jnp.clip(inexactness, problem.epsilon**0.75, 1e-3))
+    rounding = 100 * problem.epsilon * (scale + space.total(here.normal_norms))
+    shift = (rounding + jnp.minimum(30 * here.grad_norm, 1e-3 * scale)) / space.size(point)
+    tolerance = jnp.clip(jnp.nan_to_num(here.grad_norm / scale), problem.epsilon**0.75, 1e-4)
+    shift, tolerances = lax.stop_gradient((shift, jnp.stack([tolerance, problem.number(1e-3)])))
 
     # The transpose of a complex operator is not its adjoint, so the solve is done on real pairs.
     def operator(parts: list) -> list:
         return to_real(hessian(space.tangent(point, from_real(parts))))
 
     def inverse(apply: Callable, parts: list) -> list:
-        target = space.tangent(point, from_real(parts))
-        return to_real(minres(space, lambda v: from_real(apply(to_real(v))), target, tolerance))
+        def shifted(vector: Vector) -> Vector:
+            return add_scaled(from_real(apply(to_real(vector))), shift, vector)
+
+        def refine(target: Vector, tolerance: Array) -> tuple[Vector, Vector]:
+            """Solve with the shift, and leave what the shift took away for the next pass."""
+            part = minres(space, shifted, target, tolerance)
+            return scaled(shift, part), part
+
+        passes = lax.scan(refine, space.tangent(point, from_real(parts)), tolerances)[1]
+        return to_real(space.tangent(point, tuple(x.sum(axis=0) for x in passes)))
 
     target = to_real(scaled(-1 / problem.unit, space.tangent(point, push)))
     return from_real(lax.custom_linear_solve(operator, target, inverse, symmetric=True))

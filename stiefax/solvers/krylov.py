@@ -82,16 +82,14 @@ class _Minres(NamedTuple):
     sines: tuple[Array, Array]
     beta: Array
     residual: Array  # its norm, with a sign
-    largest: Array  # an estimate of ‖H‖
     products: Array
     done: Array
 
 
 def minres(space: Space, operator: Operator, target: Vector, tolerance: Array) -> Vector:
-    """Solve Hz = target for a symmetric H that may be indefinite or singular (Paige and Saunders).
+    """Solve Hz = target for a symmetric H that may be indefinite (Paige and Saunders).
 
-    It stops once the residual is small, or lies where H is below `tolerance` times its norm. So it
-    does not amplify noise along the flat directions of a degenerate minimum. NaN means no success.
+    The result is NaN if the residual does not shrink by the factor `tolerance`.
     """
     size = space.norm(target)
     limit = min(20 * space.dimension + 100, 100_000)
@@ -102,32 +100,28 @@ def minres(space: Space, operator: Operator, target: Vector, tolerance: Array) -
         alpha = space.inner(v, u)
         u = add_scaled(u, -alpha, v)
         beta = space.norm(u)
-        largest = jnp.maximum(s.largest, jnp.hypot(alpha, beta))
         # Rotate the new column (β, α, β₊) of the Lanczos matrix into triangular form.
         above, pivot = c * c_old * s.beta + sine * alpha, c * alpha - sine * c_old * s.beta
-        flat = jnp.hypot(pivot, c * beta) <= tolerance * largest  # ‖Hr‖/‖r‖ before this step
         diagonal = jnp.hypot(pivot, beta)
         c_new, s_new = pivot / diagonal, beta / diagonal
         w_new = scaled(1 / diagonal, add_scaled(add_scaled(v, -above, w), -s_old * s.beta, w_old))
         residual = -s_new * s.residual
         return _Minres(
-            select(flat, s.solution, add_scaled(s.solution, c_new * s.residual, w_new)),
+            add_scaled(s.solution, c_new * s.residual, w_new),
             (v, scaled(1 / beta, u)),
             (w, w_new),
             (c, c_new),
             (sine, s_new),
             beta,
             residual,
-            largest,
             s.products + 1,
-            flat | ~(jnp.abs(residual) > tolerance * size),
+            ~(jnp.abs(residual) > tolerance * size),
         )
 
     none, zero, one = zeros_like(target), jnp.zeros_like(size), jnp.ones_like(size)
     lanczos = (none, scaled(1 / size, target))
     start = _Minres(
-        none, lanczos, (none, none), (one, one), (zero, zero), zero, size, zero, jnp.int32(0),
-        size == 0,
-    )  # fmt: skip
+        none, lanczos, (none, none), (one, one), (zero, zero), zero, size, jnp.int32(0), size == 0
+    )
     end = lax.while_loop(lambda s: ~s.done & (s.products < limit), iterate, start)
     return scaled(jnp.where(end.done, 1, jnp.nan), end.solution)

@@ -108,3 +108,32 @@ def test_an_unconverged_solve_gives_the_partial_derivative_of_its_value(rng):
     gradient, result = jax.grad(value, has_aux=True)(A)
     assert not result.converged
     assert_allclose(gradient, (result.point * mu) @ result.point.T, atol=1e-13)
+
+
+def test_no_tracer_leaks(rng, strict):
+    start, (A, mu), _ = oracles.eigenproblem(rng, 4, 2)
+
+    def least(A):
+        method = sx.TrustRegion(preconditioner=lambda U, Z: Z / A[0, 0])
+        return sx.minimize(lambda U: oracles.brockett(U, A, mu), start, method=method).value
+
+    with jax.check_tracer_leaks():
+        gradient = jax.jit(jax.grad(least))(A)
+    assert_allclose(np.trace(gradient), mu.sum())
+
+
+@pytest.mark.parametrize(
+    "dtype, rtol, error", [(float, 1e-6, 1e-4), (float, None, 1e-7), ("f4", None, 1e-3)]
+)
+def test_flat_directions_never_amplify_the_solvers_error(rng, dtype, rtol, error):
+    chain = np.diag(np.linspace(-1, 1, 30) ** 2) - np.eye(30, k=1) - np.eye(30, k=-1)
+    weights = rng.normal(size=(30, 1))
+
+    def through_solve(A, start):
+        U = sx.minimize(oracles.brockett, start, (A, np.ones(4, dtype)), rtol=rtol).point
+        return jnp.sum(weights * U**2)
+
+    expected = jax.grad(lambda A: jnp.sum(weights * jnp.linalg.eigh(A)[1][:, :4] ** 2))(chain)
+    starts = rng.normal(size=(100, 30, 4)).astype(dtype)
+    found = jax.jit(jax.vmap(jax.grad(through_solve), (None, 0)))(chain.astype(dtype), starts)
+    assert np.abs(found - expected).max() < error * np.abs(expected).max()
