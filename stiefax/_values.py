@@ -1,8 +1,10 @@
 """Small immutable values that are pytrees, and the checks on the options they hold."""
 
 import dataclasses
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -76,3 +78,11 @@ def check_instance(name: str, value: Any, kind: type, example: str) -> None:
         )
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a value such as stiefax.{example}, but it is {value!r}.")
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's line, however deep inside the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("stiefax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -106,12 +106,11 @@ def floating(dtype: Any) -> np.dtype:
     )
 
 
-def is_number_list(node: Any) -> bool:
+def is_typed_array(node: Any) -> bool:
     """Tell a matrix typed as nested lists from a list of matrices."""
-    return type(node) in (list, tuple) and all(
-        isinstance(item, int | float | complex | np.number) or (is_number_list(item) and item)
-        for item in node
-    )
+    if type(node) not in (list, tuple) or not node:
+        return False
+    return all(isinstance(x, int | float | complex | np.number) or is_typed_array(x) for x in node)
 
 
 def as_array(leaf: Any, name: str) -> Any:

@@ -105,11 +105,12 @@ def shortening(length: Array, longest: float) -> Array:
     return longest / jnp.maximum(lax.stop_gradient(length), longest)
 
 
+@jax.jit  # or its loop would be compiled again in every direct call
 def inverse(X: Array) -> Array:
     """Return X⁻¹ for a matrix that needs no pivoting, such as one with Hermitian part ⪰ I."""
     p = X.shape[-1]
     if p > _INLINE_INVERSE:
-        return jnp.linalg.inv(X)
+        return _large_inverse(X)
     rows = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2)
     columns = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 1)
 
@@ -121,3 +122,13 @@ def inverse(X: Array) -> Array:
         return jnp.where(rows == k, row, jnp.where(columns == k, 0, X) - column * row)
 
     return lax.fori_loop(0, p, eliminate, X, unroll=p <= 2)
+
+
+def _large_inverse(X: Array) -> Array:
+    """Return X⁻¹. For X = I − D so near I that D⁴ is rounding, (I + D)(I + D²) is much faster."""
+    D = eye_like(X) - X
+    square = matmul(D, D)
+    near = jnp.all(squared_norms(square) <= epsilon(X.dtype))
+    return lax.cond(
+        near, lambda: eye_like(X) + D + square + matmul(D, square), lambda: jnp.linalg.inv(X)
+    )

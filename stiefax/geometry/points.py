@@ -1,17 +1,17 @@
 """The public geometry functions. Each takes any form of point: see `constrained=`."""
 
-import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._values import is_traced
+from .._values import is_traced, warn
 from . import stiefel
-from .leaves import Leaf, floating
+from .leaves import Leaf, as_array, floating, is_typed_array
+from .masks import leaf_constraints
 from .polar import polar
 from .retractions import orthonormal_factor
 from .space import Space
@@ -34,7 +34,7 @@ def random_point(key: Array, shape: int | Sequence[int], dtype: Any = None) -> A
     leaf = Leaf("", shape, floating(float if dtype is None else dtype), True)
     leaf.check_form("the point")
     if dtype is not None:
-        warn_if_narrowed([np.empty(0, dtype)], "the dtype asked for", stacklevel=3)
+        warn_if_narrowed([np.empty(0, dtype)], "the dtype asked for")
     gaussian = jax.random.normal(key, leaf.packed_shape, leaf.packed_dtype)
     return leaf.unpack(orthonormal_factor(gaussian)).astype(leaf.dtype)
 
@@ -45,16 +45,15 @@ def project(x: Any, constrained: Any = None) -> Any:
     It is differentiable. A rank-deficient or non-finite leaf raises a `ValueError`, or gives NaN
     under a JAX transformation.
     """
-    space, arrays = Space.describe(x, constrained, "x")
-    projected = []
-    for leaf, array in zip(space.leaves, arrays, strict=True):
-        if leaf.constrained:
-            Q = _polar(leaf.pack(array))
-            if not is_traced(Q) and not jnp.all(jnp.isfinite(Q)):
-                explain_bad_leaf(leaf, array, "x")
-            array = leaf.unpack(Q).astype(leaf.dtype)
-        projected.append(array)
-    return space.structure.unflatten(projected)
+    found, structure = jax.tree.flatten_with_path(x, is_leaf=is_typed_array)
+    values = [as_array(value, "x") if is_typed_array(value) else value for _, value in found]
+    mask = leaf_constraints(constrained, jax.tree.unflatten(structure, values), "x")
+    for i, ((keys, _), constraint) in enumerate(zip(found, mask, strict=True)):
+        if constraint is not False:
+            array = as_array(values[i], "x")
+            leaf = Leaf(jax.tree_util.keystr(keys), array.shape, floating(array.dtype), constraint)
+            values[i] = leaf.unpack(_projected(leaf, array, "x")).astype(leaf.dtype)
+    return jax.tree.unflatten(structure, values)
 
 
 def feasibility(U: Any, constrained: Any = None) -> Array:
@@ -91,9 +90,14 @@ def embedded_gradient(U: Any, grad: Any, constrained: Any = None) -> Any:
 _polar = jax.jit(polar)
 
 
-def explain_bad_leaf(leaf: Leaf, array: Any, name: str) -> NoReturn:
-    """Raise the reason why an array has no nearest feasible point."""
-    if not jnp.all(jnp.isfinite(leaf.pack(array))):
+def _projected(leaf: Leaf, array: Any, name: str) -> Array:
+    """Return the nearest feasible array, packed, or raise the reason why there is none."""
+    leaf.check_form(name)
+    packed = leaf.pack(array)
+    nearest = _polar(packed) if leaf.constrained else packed
+    if is_traced(finite := jnp.all(jnp.isfinite(nearest))) or finite:
+        return nearest
+    if not jnp.all(jnp.isfinite(packed)):
         raise ValueError(f"{name}{leaf.path} is not finite: it holds NaN or infinity.")
     raise ValueError(
         f"{name}{leaf.path} is rank-deficient in {leaf.packed_dtype}: its "
@@ -105,18 +109,15 @@ def explain_bad_leaf(leaf: Leaf, array: Any, name: str) -> NoReturn:
 def check_projectable(space: Space, arrays: Sequence[Any], name: str) -> None:
     """Raise if a leaf is not finite, or is constrained and rank-deficient."""
     for leaf, array in zip(space.leaves, arrays, strict=True):
-        packed = leaf.pack(array)
-        if not jnp.all(jnp.isfinite(_polar(packed) if leaf.constrained else packed)):
-            explain_bad_leaf(leaf, array, name)
+        _projected(leaf, array, name)
 
 
-def warn_if_narrowed(arrays: Sequence[Any], name: str, stacklevel: int) -> None:
+def warn_if_narrowed(arrays: Sequence[Any], name: str) -> None:
     """Warn once if JAX is about to narrow a double-precision NumPy array."""
     if not jax.config.read("jax_enable_x64") and any(
         isinstance(x, np.ndarray) and x.dtype in (np.float64, np.complex128) for x in arrays
     ):
-        warnings.warn(
+        warn(
             f"{name} is float64, but JAX will compute in float32. "
-            f"To keep float64, {ENABLE_FLOAT64}.",
-            stacklevel=stacklevel,
+            f"To keep float64, {ENABLE_FLOAT64}."
         )

@@ -10,7 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .linalg import adjoint, epsilon, eye_like, gram, hermitian, matmul, safe_norms, squared_norms
+from .linalg import (
+    adjoint,
+    epsilon,
+    eye_like,
+    gram,
+    hermitian,
+    matmul,
+    safe_norms,
+    scale,
+    squared_norms,
+)
 from .stiefel import defect
 
 
@@ -19,6 +29,7 @@ def polishable(X: Array) -> float:
     return epsilon(X.dtype) * math.sqrt(X.shape[-1]) / 4
 
 
+@jax.jit
 def _iterate(X: Array, needed: Array) -> Array:
     """Return the polar factor of X if it is `needed`, and NaN for a rank-deficient matrix."""
     # A small singular value grows by half in each step. One that is still small after this many
@@ -79,28 +90,36 @@ def _repair_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 
 def near_polar(X: Array) -> Array:
-    """Return the polar factor of a well-conditioned X in two passes over it, or else NaN.
+    """Return X(XᴴX)^(−1/2), the polar factor, in two passes over X.
 
-    The iteration runs on p×p matrices, which squares the condition number.
+    Forming XᴴX squares the condition number, so a singular value far below 1 gives NaN.
     """
-    G = gram(X, X)
+    M = _inverse_root(gram(X, X))
+    return matmul(X, jnp.where(squared_norms(M) <= X.shape[-1] + 16, M, jnp.nan))
+
+
+def _inverse_root(G: Array) -> Array:
+    """Return G^(−1/2) for a positive definite G that is not far from I."""
     identity = eye_like(G)
-    # The eigenvalues of G are within `spread` of 1, and the iteration needs them below 3.
-    spread = jnp.sqrt(squared_norms(G - identity))
-    shrink = (1 / (1 + spread / 2)).astype(X.dtype)
+    if G.shape[-1] == 1:
+        return 1 / jnp.sqrt(G)
+    if G.shape[-1] == 2:  # Cayley–Hamilton gives a closed form
+        a, b, d = G[..., :1, :1].real, G[..., :1, 1:], G[..., 1:, 1:].real
+        root = jnp.sqrt(a * d - (b * b.conj()).real)
+        return scale(1 / (root * jnp.sqrt(a + d + 2 * root)), scale(a + d + root, identity) - G)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         G, M, count, _ = state
         T = (3 * identity - G) / 2
-        unfinished = jnp.any(squared_norms(G - identity) > polishable(X))
+        unfinished = jnp.any(squared_norms(G - identity) > polishable(G))
         return matmul(T, matmul(G, T)), matmul(M, T), count + 1, unfinished & (count < 40)
 
-    state: tuple[Array, ...] = (
+    # The iteration needs the eigenvalues below 3, and they are within ‖G − I‖ of 1.
+    shrink = (1 / (1 + jnp.sqrt(squared_norms(G - identity)) / 2)).astype(G.dtype)
+    start: tuple[Array, ...] = (
         shrink * G,
         jnp.sqrt(shrink) * identity,
         jnp.int32(0),
         jnp.bool_(True),
     )
-    G, M, _, _ = lax.while_loop(lambda state: state[3], step, state)
-    sound = squared_norms(M) <= X.shape[-1] + 16  # no singular value of X is far below 1
-    return matmul(X, jnp.where(sound, M, jnp.nan))
+    return lax.while_loop(lambda state: state[3], step, start)[1]

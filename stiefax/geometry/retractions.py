@@ -7,9 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._values import static, value_class
+from .._values import is_traced, static, value_class
 from . import pivoted, stiefel
-from .linalg import epsilon, eye_like, gram, inverse, matmul, safe_norms, scale, shortening, skew
+from .linalg import (
+    epsilon,
+    eye_like,
+    gram,
+    hermitian,
+    inverse,
+    matmul,
+    safe_norms,
+    scale,
+    shortening,
+    skew,
+    squared_norms,
+)
 from .polar import near_polar, polar, repair
 from .space import Space
 
@@ -17,7 +29,7 @@ from .space import Space
 class Retraction(abc.ABC):
     """A map (U, Z) ↦ U + Z + O(‖Z‖²) onto the manifold.
 
-    Every step also removes the rounding error in UᴴU − I, so that it cannot build up.
+    `step` and `short_step` also remove the rounding error in UᴴU − I, so it cannot build up.
     """
 
     # Whether `short_step` needs a tangent Z, or ignores a normal part to first order.
@@ -27,7 +39,13 @@ class Retraction(abc.ABC):
         """Return the point reached from `point` along `tangent_vector`."""
         space, points = Space.of(point)
         vectors = space.pack_like(tangent_vector, "the tangent vector")
-        return space.unpack(space.map(self.step, jnp.add, points, vectors), restore_dtype=True)
+        moved = space.map(self.step, jnp.add, points, vectors)
+        if not is_traced(moved) and not all(jnp.isfinite(x).all() for x in moved):
+            raise ValueError(
+                "The step is not finite. It needs an orthonormal point, a finite tangent vector "
+                "and, if `rows` is given, rows of full rank."
+            )
+        return space.unpack(moved, restore_dtype=True)
 
     @abc.abstractmethod
     def step(self, U: Array, Z: Array) -> Array:
@@ -36,6 +54,15 @@ class Retraction(abc.ABC):
     def short_step(self, U: Array, Z: Array) -> Array:
         """Retract a Z with ‖Z‖ ≲ ‖U‖, which may take less work."""
         return self.step(U, Z)
+
+    def advance(self, U: Array, X: Array, length: Array) -> tuple[Array, Array]:
+        """Return U₊ − U for a step along length·tangent(U, X), and X carried to U₊.
+
+        This is the step of a training loop, which must `repair` U₊ after a long step or when
+        rounding has built up. `length` is one number for each matrix.
+        """
+        V = self.step(U, scale(length, stiefel.tangent(U, X)))
+        return jnp.where(length * safe_norms(X) == 0, 0, V - U), stiefel.tangent(V, X)
 
 
 @value_class
@@ -90,6 +117,19 @@ class Cayley(Retraction):
         B = matmul(T, gram(U, Z))
         M = inverse(identity - skew(B) / 2 + (gram(Z, Z) - gram(B, B)) / 4)
         return matmul(U, matmul(T, 2 * M - matmul(B, M) - identity)) + matmul(Z, M)
+
+    def advance(self, U: Array, X: Array, length: Array) -> tuple[Array, Array]:
+        """The rotation that moves U carries X too, at no cost: U₊ − U is length·(X + X₊)/2."""
+        reach = jnp.abs(length) * jnp.sqrt(squared_norms(X))
+        length = length * shortening(reach, pivoted.longest_step(U))
+        B = gram(U, X)
+        if U.shape[-2] == U.shape[-1]:
+            generator, leaving = skew(B), matmul(U, skew(B))
+        else:
+            bend = scale(length / 2, gram(X, X) - gram(B, B))
+            generator, leaving = skew(B) - bend, X - matmul(U, hermitian(B) + bend)
+        mean = matmul(leaving, inverse(eye_like(B) - scale(length / 2, generator)))
+        return scale(length, mean), 2 * mean - X
 
 
 @value_class

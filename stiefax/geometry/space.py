@@ -17,8 +17,9 @@ import numpy as np
 from jax import Array
 
 from . import stiefel
-from .leaves import Flattened, Leaf, as_array, floating, is_number_list
+from .leaves import Leaf, as_array, floating, is_typed_array
 from .linalg import epsilon, inner, scale
+from .masks import leaf_constraints
 from .polar import polar
 from .vectors import Vector, scrambled
 
@@ -39,7 +40,7 @@ class Space:
 
         With `batched`, every array has one more leading axis, which is no part of the space.
         """
-        leaves, structure = jax.tree.flatten(point, is_leaf=_is_typed_array)
+        leaves, structure = jax.tree.flatten(point, is_leaf=is_typed_array)
         if not leaves:
             raise ValueError(f"{name} is empty: it holds no array.")
         arrays = [as_array(leaf, name) for leaf in leaves]
@@ -86,7 +87,7 @@ class Space:
 
     def pack_like(self, tree: Any, name: str) -> Vector:
         """Pack a user's vector, after checking that it has the form of the point."""
-        leaves, structure = jax.tree.flatten(tree, is_leaf=_is_typed_array)
+        leaves, structure = jax.tree.flatten(tree, is_leaf=is_typed_array)
         arrays = [as_array(leaf, name) for leaf in leaves]
         found, wanted = [x.shape for x in arrays], [leaf.shape for leaf in self.leaves]
         if structure != self.structure or found != wanted:
@@ -163,10 +164,6 @@ class Space:
         )
 
 
-def _is_typed_array(node: Any) -> bool:
-    return is_number_list(node) and len(node) > 0
-
-
 @functools.lru_cache(maxsize=256)
 def _space(structure: Any, forms: tuple, mask: tuple, name: str) -> Space:
     paths = jax.tree.leaves_with_path(structure.unflatten(range(len(forms))))
@@ -177,44 +174,3 @@ def _space(structure: Any, forms: tuple, mask: tuple, name: str) -> Space:
     for leaf in leaves:
         leaf.check_form(name)
     return Space(structure, leaves)
-
-
-def leaf_constraints(constrained: Any, point: Any, name: str) -> tuple:
-    """Spread a `constrained=` argument over the leaves of a point."""
-    if constrained is None:
-        return (True,) * len(jax.tree.leaves(point))
-    # A mask shaped like an Equinox model is callable too, but its leaves are not.
-    is_function = callable(constrained) and all(map(callable, jax.tree.leaves(constrained)))
-    if is_function and constrained is not Flattened:
-        constrained = constrained(point)
-    structure: Any
-    marks, structure = jax.tree.flatten_with_path(constrained)
-    try:
-        parts = structure.flatten_up_to(point)
-    except (ValueError, TypeError) as error:
-        raise ValueError(_mismatch(constrained, point, name)) from error
-    mask: list = []
-    for (path, mark), part in zip(marks, parts, strict=True):
-        if not isinstance(mark, bool | np.bool_ | Flattened):
-            raise TypeError(
-                f"constrained{jax.tree_util.keystr(path)} must be True, False or "
-                f"stiefax.Flattened(), but it is {mark!r}."
-            )
-        mask += [mark if isinstance(mark, Flattened) else bool(mark)] * len(jax.tree.leaves(part))
-    return tuple(mask)
-
-
-def _mismatch(constrained: Any, point: Any, name: str) -> str:
-    marks, leaves = (
-        [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
-        for tree in (constrained, point)
-    )
-    unmarked = [name + leaf for leaf in leaves if not leaf.startswith(tuple(marks))]
-    unknown = [name + mark for mark in marks if not any(x.startswith(mark) for x in leaves)]
-    details = [f"it says nothing of {', '.join(unmarked[:5])}"] if unmarked else []
-    details += [f"there is no {', '.join(unknown[:5])}"] if unknown else []
-    return (
-        f"`constrained` does not match the structure of {name}: "
-        f"{'; '.join(details) or 'the containers are of different types'}. Give True, False or "
-        f"stiefax.Flattened() for each leaf or subtree, or a function from {name} to such a tree."
-    )

@@ -8,7 +8,6 @@ import optax
 from jax import Array
 
 from .._values import check_number
-from ..geometry import stiefel
 from ..geometry.linalg import scale, squared_norms
 from ..geometry.retractions import Retraction
 from .weights import Weights, choose_retraction
@@ -23,12 +22,12 @@ class State(NamedTuple):
 
     count: Array  # type: ignore[assignment]
     mu: Any  # the momentum: tangent at the weights, in their shape, in at least float32
-    nu: Any  # the mean square of ∂G: one number for each matrix
+    nu: Any  # the running mean of ‖∂G‖²/p: one number for each matrix
     free: Any  # the state of the plain optax optimiser, for the free leaves
 
 
-# Maps (count, ∂G, mu, nu) of one packed leaf to the direction of ascent and the new mu and nu.
-_Rule = Callable[[Array, Array, Any, Any], tuple[Array, Any, Any]]
+# Maps (count, ∂G, mu, nu) of one packed leaf to a direction of ascent, its factor, mu and nu.
+_Rule = Callable[[Array, Array, Any, Any], tuple[Array, Any, Any, Any]]
 
 
 def sgd(
@@ -53,11 +52,11 @@ def sgd(
     if momentum is not None:
         _check_decay("momentum", momentum)
 
-    def rule(count: Array, gradient: Array, mu: Any, nu: None) -> tuple[Array, Any, None]:
+    def rule(count: Array, gradient: Array, mu: Any, nu: None) -> tuple:
         if momentum is None:
-            return gradient, None, None
+            return gradient, 1.0, None, None
         mu = gradient + scale(_real(momentum), mu)
-        return gradient + scale(_real(momentum), mu) if nesterov else mu, mu, None
+        return gradient + scale(_real(momentum), mu) if nesterov else mu, 1.0, mu, None
 
     plain = optax.sgd(learning_rate, momentum, nesterov)
     moments = int(momentum is not None)
@@ -75,10 +74,10 @@ def adam(
 ) -> optax.GradientTransformationExtraArgs:
     """Adam on the manifold. Free leaves get `optax.adam`.
 
-    A constrained matrix keeps one second moment: the mean of |∂G|² over its entries. Dividing by
-    one number leaves the step tangent and independent of the coordinates, and taking the mean
-    makes entries move by about `learning_rate`, as in `optax.adam`. For a moment per entry, use
-    `constrain(optax.adam(...))`.
+    A constrained matrix keeps one second moment: ‖∂G‖²/p, the mean over its p unit vectors.
+    Dividing by one number leaves the step tangent and independent of the coordinates, and with this
+    one each vector turns by about `learning_rate` radians, whatever the size of the matrix. For a
+    moment per entry, use `constrain(optax.adam(...))`.
 
     As in optax, conjugate the gradients of complex weights before `update`.
 
@@ -94,13 +93,13 @@ def adam(
     _check_decay("b2", b2)
     check_number("eps", _real(eps), "a non-negative number", lambda x: x >= 0)
 
-    def rule(count: Array, gradient: Array, mu: Array, nu: Array) -> tuple[Array, Array, Array]:
+    def rule(count: Array, gradient: Array, mu: Array, nu: Array) -> tuple:
         first, second, offset, t = (_real(x, nu.dtype) for x in (b1, b2, eps, count + 1))
-        mean_square = squared_norms(gradient)[..., 0, 0] / (gradient.shape[-2] * gradient.shape[-1])
+        mean_square = squared_norms(gradient)[..., 0, 0] / gradient.shape[-1]
         mu = scale(first, mu) + scale(1 - first, gradient)
         nu = second * nu + (1 - second) * mean_square
         divisor = (1 - first**t) * (jnp.sqrt(nu / (1 - second**t)) + offset)
-        return scale(1 / jnp.where(divisor == 0, 1, divisor)[..., None, None], mu), mu, nu
+        return mu, 1 / jnp.where(divisor == 0, 1, divisor)[..., None, None], mu, nu
 
     plain = optax.adam(learning_rate, b1, b2, eps)
     return _optimiser(rule, 2, plain, learning_rate, constrained, retraction)
@@ -148,10 +147,10 @@ def _optimiser(
         moves, new_mu, new_nu = {}, {}, {}
         for i, frame in weights.frames().items():
             mu, nu = mus and frame.leaf.pack(mus[i]), nus and nus[i]
-            ascent, mu, new_nu[i] = rule(state.count, frame.tangent(gradients[i]), mu, nu)
-            moved, moves[i] = frame.move(chosen, scale(-_real(rate), ascent))
-            if mus:
-                new_mu[i] = frame.leaf.unpack(stiefel.tangent(moved, mu))
+            ascent, factor, mu, new_nu[i] = rule(state.count, frame.embedded(gradients[i]), mu, nu)
+            length = -_real(rate, frame.error.dtype) * factor
+            moves[i], mu = frame.move(chosen, ascent, length, mu)
+            new_mu[i] = None if mu is None else frame.leaf.unpack(mu)
         free_updates, free = only_free(weights, updates), state.free
         if len(weights.leaves) < len(weights.arrays):
             free_updates, free = plain.update(free_updates, free)
@@ -172,4 +171,4 @@ def _real(value: Any, dtype: Any = None) -> Any:
 
 
 def _check_decay(name: str, value: Any) -> None:
-    check_number(name, _real(value), "between 0 and 1", lambda x: 0 <= x <= 1)
+    check_number(name, _real(value), "at least 0 and below 1", lambda x: 0 <= x < 1)

@@ -1,21 +1,19 @@
-"""The constrained leaves among a model's parameters: finding, checking and moving them."""
+"""The constrained leaves among a model's parameters: finding and checking them."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._values import check_instance, is_traced
 from ..geometry import stiefel
 from ..geometry.leaves import Leaf
 from ..geometry.linalg import epsilon, squared_norms
-from ..geometry.polar import polishable, repair
+from ..geometry.masks import leaf_constraints
 from ..geometry.retractions import Cayley, Retraction
-from ..geometry.space import leaf_constraints
+from .frame import Frame
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,38 +59,8 @@ class Weights:
         """Return a tree like the parameters, with new values at the constrained positions."""
         return self.structure.unflatten(new.get(i, x) for i, x in enumerate(self.flatten(tree)))
 
-    def frames(self) -> dict[int, "Frame"]:
+    def frames(self) -> dict[int, Frame]:
         return {i: Frame.at(leaf, self.arrays[i]) for i, leaf in self.leaves.items()}
-
-
-@dataclasses.dataclass(frozen=True)
-class Frame:
-    """One constrained leaf, packed: as it is stored, and brought onto the manifold if it is off."""
-
-    leaf: Leaf
-    stored: Array
-    point: Array
-    was_off: Array
-
-    @staticmethod
-    def at(leaf: Leaf, array: Array) -> "Frame":
-        stored = leaf.pack(array)
-        error = squared_norms(stiefel.defect(stored))
-        point = repair(stored, ~jnp.all(error <= polishable(stored)))
-        rounding = (4 * epsilon(leaf.dtype)) ** 2 + (40 * epsilon(stored.dtype)) ** 2
-        return Frame(leaf, stored, point, ~(error <= rounding * stored.shape[-1]))
-
-    def tangent(self, array: Array) -> Array:
-        return stiefel.tangent(self.point, self.leaf.pack(array))
-
-    def move(self, retraction: Retraction, step: Array) -> tuple[Array, Array]:
-        """Return the point after a tangent step, and the update that leads there."""
-        moved = retraction.step(self.point, step)
-        still = (squared_norms(step) == 0) & ~self.was_off
-        return moved, self.unpack(jnp.where(still, 0, moved - self.stored))
-
-    def unpack(self, packed: Array) -> Array:
-        return self.leaf.unpack(packed).astype(self.leaf.dtype)
 
 
 def choose_retraction(retraction: Retraction | None) -> Retraction:
@@ -110,7 +78,8 @@ def _form(path: str, array: Any, constraint: Any) -> Leaf:
             f"params{path} has dtype {dtype}, but a constrained leaf must be floating-point. "
             "Convert it, or mark it False in `constrained`."
         )
-    shape: Sequence[int] = getattr(array, "shape", ())
-    leaf = Leaf(path, tuple(shape), np.dtype(jax.dtypes.canonicalize_dtype(dtype)), constraint)
+    leaf = Leaf(
+        path, tuple(np.shape(array)), np.dtype(jax.dtypes.canonicalize_dtype(dtype)), constraint
+    )
     leaf.check_form("params")
     return leaf

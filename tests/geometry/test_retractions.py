@@ -45,6 +45,11 @@ def test_block_step_uses_the_given_rows(rng):
     assert_allclose(step, dense_step(U, Z, [0, 4, 7]), rtol=0, atol=1e-12)
 
 
+def test_given_rows_of_deficient_rank_are_refused():
+    with pytest.raises(ValueError, match="rows of full rank"):
+        sx.PivotedCayley(rows=(0, 3))(np.eye(4, 2), np.eye(4, 2, -2))
+
+
 @pytest.mark.parametrize("rows", [(0, 0, 1), (0, 1), (0, 1, 9), (-1, 0, 1), (0.5, 1, 2)])
 def test_bad_rows_are_refused(rng, rows):
     with pytest.raises(ValueError, match="rows must"):

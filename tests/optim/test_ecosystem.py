@@ -82,10 +82,11 @@ def matrices(params):
     return jax.tree.map(lambda leaf: leaf.ndim == 2, params)
 
 
-def test_a_flax_model_learns_a_rotation(rng, float32):
+@pytest.mark.parametrize("mask", [matrices, {"kernel": True, "bias": False}])
+def test_a_flax_model_learns_a_rotation(rng, mask, float32):
     X, target = jnp.asarray(rng.normal(size=(50, 5))), oracles.point(rng, (5, 3))
     model = nnx.Linear(5, 3, kernel_init=sx.random_point, rngs=nnx.Rngs(0))
-    optimizer = nnx.Optimizer(model, sx.optim.adam(DECAY, constrained=matrices), wrt=nnx.Param)
+    optimizer = nnx.Optimizer(model, sx.optim.adam(DECAY, constrained=mask), wrt=nnx.Param)
 
     @nnx.jit
     def step(model, optimizer):
@@ -102,7 +103,7 @@ def test_an_equinox_model_with_a_mask_shaped_like_it(rng, name):
     teacher, model = (eqx.nn.MLP(4, 2, 3, 1, jnp.tanh, key=jax.random.key(i)) for i in (0, 1))
     params, rest = eqx.partition(model, eqx.is_array)
     mask, X = matrices(params), rng.normal(size=(30, 4))
-    teacher = eqx.combine(sx.project(eqx.filter(teacher, eqx.is_array), mask), rest)
+    teacher = sx.project(teacher, jax.tree.map(lambda leaf: np.ndim(leaf) == 2, teacher))
 
     def error(params):
         return jnp.mean((jax.vmap(eqx.combine(params, rest))(X) - jax.vmap(teacher)(X)) ** 2)

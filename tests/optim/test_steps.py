@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import stiefax as sx
 from tests import oracles
-from tests.optim.training import OPTIMIZERS, train
+from tests.optim.training import OPTIMIZERS, stepper, train
 
 every_optimizer = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
 
@@ -34,7 +34,7 @@ def test_steps_equal_the_rule_written_in_numpy(rng, rule, strict):
     m = v = 0
     for t, found in enumerate(path, 1):
         g = oracles.tangent(U, 2 * (U - target))
-        m, v = 0.8 * m + g, 0.9 * v + 0.1 * np.mean(np.abs(g) ** 2)
+        m, v = 0.8 * m + g, 0.9 * v + 0.1 * np.sum(np.abs(g) ** 2) / 3
         adam = 0.2 * m / (1 - 0.8**t) / (np.sqrt(v / (1 - 0.9**t)) + 1e-3)
         U = oracles.polar(U - 0.05 * {"momentum": m, "nesterov": g + 0.8 * m, "adam": adam}[rule])
         m = oracles.tangent(U, m)
@@ -45,7 +45,21 @@ def test_steps_equal_the_rule_written_in_numpy(rng, rule, strict):
     "name, plain",
     [("sgd", optax.sgd(0.03, 0.9)), ("adam", optax.adam(0.03)), ("adamw", optax.adamw(0.03))],
 )
-def test_every_form_of_leaf_trains_and_free_leaves_get_plain_optax(rng, name, plain):
+def test_free_leaves_get_exactly_what_optax_gives(rng, name, plain):
+    params = {"U": np.eye(4, 2), "b": rng.normal(size=(4, 2))}
+    ours = OPTIMIZERS[name](0.03, constrained={"U": True, "b": False})
+    # XLA rounds a larger tree differently in the last bit, so give optax the same leaves.
+    seen = params if name == "adamw" else {"b": params["b"]}
+    state, plain_state = ours.init(params), plain.init(seen)
+    for gradient in rng.normal(size=(3, 4, 2)):
+        gradients = dict.fromkeys(params, jnp.asarray(gradient))
+        updates, state = ours.update(gradients, state, params)
+        expected, plain_state = plain.update({k: gradients[k] for k in seen}, plain_state, seen)
+        assert_array_equal(updates["b"], expected["b"])
+
+
+@every_optimizer
+def test_every_form_of_leaf_trains(rng, make):
     shapes = {"wide": (2, 5), "stack": (2, 4, 2), "unit": (3,), "conv": (2, 2, 3), "free": (3, 2)}
     mask = dict.fromkeys(shapes, True) | {"conv": sx.Flattened(), "free": False, "complex": True}
 
@@ -57,9 +71,8 @@ def test_every_form_of_leaf_trains_and_free_leaves_get_plain_optax(rng, name, pl
         return sum(oracles.distance(x[key], target[key]) for key in x)
 
     start, target = draw(), draw()
-    path = train(OPTIMIZERS[name](0.03, constrained=mask), loss, start, 600)
+    path = train(make(0.03, constrained=mask), loss, start, 600)
     assert loss(jax.tree.map(lambda x: x[-1], path)) < 1e-6
-    assert_array_equal(path["free"], train(plain, loss, start, 600)["free"])
 
 
 @every_optimizer
@@ -124,3 +137,35 @@ def test_bad_parameters_are_named_at_init(make, leaf, mask, complaint):
 def test_update_needs_params(make):
     with pytest.raises(ValueError, match=r"update\(grads, state, params\)"):
         make(0.1).update(np.eye(2), make(0.1).init(np.eye(2)))
+
+
+@pytest.mark.parametrize(
+    "shape, rate", [((7, 3), 0.1), ((4, 4), 0.1), ((60, 50), 1e-7), ((60, 50), 0.02)]
+)
+def test_the_default_step_rotates_weights_and_momentum_together(rng, shape, rate):
+    U, target = oracles.point(rng, (2, *shape), True)
+    path = train(sx.optim.sgd(rate, 0.9), lambda U: oracles.distance(U, target), U, 5)
+    identity, m = np.eye(len(U)), 0
+    for found in np.asarray(path):
+        m = 0.9 * m + oracles.tangent(U, 2 * (U - target))
+        half = -rate * (identity - U @ U.conj().T / 2) @ m @ U.conj().T
+        rotation = oracles.dense_cayley(identity, half - half.conj().T)
+        U, m = rotation @ U, rotation @ m
+        assert_allclose(found, U, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(80, 48), (48, 48)])
+@pytest.mark.parametrize("rate, steps", [(1e-4, 3000), (0.1, 1000), (1e3, 200)])
+def test_weights_whose_drift_is_sampled_stay_feasible(shape, rate, steps, float32):
+    path = noisy_path(sx.optim.adam(rate), sx.random_point(jax.random.key(0), shape), steps)
+    assert max(map(oracles.infeasibility, path[::7])) <= 1e-5 * np.sqrt(shape[1])
+
+
+@every_optimizer
+def test_a_loop_without_jit_compiles_only_at_first(make, compilations):
+    optimizer, U = make(0.1), jnp.asarray(oracles.PAPER_STARTS[0])
+    step, carry = stepper(optimizer, oracles.CASE_I), (U, optimizer.init(U))
+    for _ in range(3):
+        compilations.clear()
+        carry, _ = step(carry)
+    assert not compilations
