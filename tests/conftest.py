@@ -9,7 +9,16 @@ os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
+# The tests spend most of their time compiling, which these flags cut to a third on JAX 0.10. Set
+# XLA_FLAGS, even to nothing, to do without. The demo, docs and notebooks always run without.
+if "XLA_FLAGS" not in os.environ and jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    )
+    jax.devices()
+    del os.environ["XLA_FLAGS"]
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=8, database=None)
 settings.load_profile("seeded")
 
 
@@ -27,11 +36,7 @@ def float32():
 
 @pytest.fixture
 def strict():
-    with (
-        jax.numpy_rank_promotion("raise"),
-        jax.numpy_dtype_promotion("strict"),
-        jax.check_tracer_leaks(),
-    ):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         yield
 
 

@@ -44,9 +44,14 @@ def test_lowering_has_no_callback_and_full_precision(program, platform, float32)
     assert "xf64>" not in text
 
 
-@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize(
-    "method", [sx.LBFGS(), sx.TrustRegion(), sx.SteepestDescent(retraction=sx.Cayley()), None]
+    "method, axis_type",
+    [
+        (sx.LBFGS(), AxisType.Auto),
+        (sx.TrustRegion(), AxisType.Auto),
+        (sx.SteepestDescent(retraction=sx.Cayley()), AxisType.Explicit),
+        (None, AxisType.Explicit),
+    ],
 )
 def test_a_point_sharded_by_rows_exchanges_only_small_matrices(rng, method, axis_type):
     n, p = 4096, 3

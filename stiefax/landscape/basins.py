@@ -1,7 +1,6 @@
 """From the end points of many solves to distinct critical points."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._values import is_traced
+from .._values import is_traced, warn
 from ..solvers.compiling import run_compiled
 from ..solvers.objective import Objective
 from ..solvers.result import Result
@@ -60,7 +59,7 @@ def survey(
     chosen = grouping.least_of_each(groups, ends.grad_norms)
     nature = ends.classify(chosen)
     if continuous.any():
-        warnings.warn(FAMILY_ADVICE, stacklevel=3)
+        warn(FAMILY_ADVICE)
     return objective, Landscape(
         points=objective.space.structure.unflatten(jax.device_put(ends.points(chosen))),
         values=ends.values[chosen],

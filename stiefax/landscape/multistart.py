@@ -63,10 +63,10 @@ def multistart(
 
 def solve_all(cost: Callable, starts: Any, args: Any, **options: Any) -> tuple[Objective, Result]:
     """Do the work of `multistart`, and return the objective as well."""
-    if is_traced(jnp.zeros(())):  # under jit
-        return _solve_all(cost, starts, args, **options)
     # Every solve needs all of the data, wherever the caller had placed it.
     cost, starts, args = jax.tree.map(_unsharded, (cost, starts, args))
+    if jax.sharding.get_abstract_mesh().empty or _under_transformation((cost, starts, args)):
+        return _solve_all(cost, starts, args, **options)
     with jax.set_mesh(None):
         return _solve_all(cost, starts, args, **options)
 
@@ -107,7 +107,7 @@ def _solve_all(
     settings = make_settings(space, atol=_largest_tolerance(atol, count), **options)
     check_history_size(space, settings, count)
     shared = objective, choose_method(space, method, DEFAULT_METHOD), settings
-    traced = is_traced((arrays, atol, shared)) or is_traced(jnp.zeros(()))
+    traced = _under_transformation((arrays, atol, shared))
     if mesh is not None and jax.sharding.get_abstract_mesh().empty:  # one axis is all it takes
         mesh = Mesh(mesh.devices.ravel(), ("starts",))
     plan = make_plan(objective, settings, count, batch_size and int(batch_size), mesh, traced)
@@ -118,9 +118,15 @@ def _solve_all(
         result = run_compiled(solve_block, plan, padded, atols[rows], *shared)
         return objective, jax.tree.map(lambda x: x[:count], result)
     on_host = [np.asarray(x, leaf.dtype) for x, leaf in zip(arrays, space.leaves, strict=True)]
-    with open_bar(total=count, desc="multistart", unit=" starts", disable=not progress) as bar:
-        run = _Run(plan, on_host, np.broadcast_to(np.asarray(atol, space.dtype), count), shared)
+    run = _Run(plan, on_host, np.broadcast_to(np.asarray(atol, space.dtype), count), shared)
+    if not progress:
+        return objective, run.solve(lambda finished: None)
+    with open_bar(total=count, desc="multistart", unit=" starts") as bar:
         return objective, run.solve(bar.update)
+
+
+def _under_transformation(inputs: Any) -> bool:
+    return is_traced((inputs, jnp.zeros(())))  # under jit even a constant is traced
 
 
 def _largest_tolerance(atol: Any, count: int) -> Any:

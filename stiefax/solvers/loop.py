@@ -190,6 +190,11 @@ class _Run:
         """Decide between convergence, failure and another round."""
         problem, here, stuck = self.problem, state.here, state.status != RUNNING
         small, aim = here.grad_norm <= self.atol, self.atol
+        if not stationarity.is_double(problem):
+            # Some 1e-19 below the unit the squares underflow, and the gradient only seems zero.
+            lost = (here.grad_norm == 0) & jnp.stack([g.any() for g in here.gradient]).any()
+            lost &= self.atol < 1e-18
+            small, stuck = small & ~lost, stuck | (lost & ~self.endless)
         if self.settings.relative:
             is_default = self.settings.rtol is None
             scales = stationarity.gradient_scales(problem, here)
@@ -212,8 +217,9 @@ class _Run:
                 watch=select(found, Watch.start(problem, here, state.steps), state.watch),
             )
         out_of_steps = state.steps >= self.settings.max_steps
+        failure = jnp.where(state.status == RUNNING, Status.STALLED.value, state.status)
         status = _first_of(
-            (small, Status.CONVERGED), (stuck, state.status), (out_of_steps, Status.MAX_STEPS)
+            (small, Status.CONVERGED), (stuck, failure), (out_of_steps, Status.MAX_STEPS)
         )
         return state._replace(status=status, aim=aim)
 

@@ -19,7 +19,7 @@ from .objective import prepare
 from .result import Result, Status, trim_history
 from .sharding import partitioned_by_compiler
 
-DEFAULT_METHOD = LBFGS(retraction=Polar())
+DEFAULT_METHOD = LBFGS(memory=3, retraction=Polar())
 HISTORY_BYTES = 4 * 2**30
 
 
@@ -49,7 +49,7 @@ def minimize(
             the manifold, so it only needs full rank.
         args: Further arguments of the cost. Anything but a tuple is taken as one argument.
         method: `LBFGS`, `ConjugateGradient`, `TrustRegion` or `SteepestDescent`. The default is
-            `LBFGS(retraction=Polar())`.
+            `LBFGS(memory=3, retraction=Polar())`.
         constrained: Which leaves are constrained: a pytree prefix of `x0` with leaves `True`,
             `False` or `Flattened()`, or a function from `x0` to one. By default all are.
         rtol: Stop when ‖∂G‖ is this small a part of the gradient's own scale at the point, which

@@ -62,7 +62,7 @@ def prepare(
                 f"{name}{leaf.path} is {leaf.dtype}, which is too coarse to hold a solution. "
                 "Convert it with .astype('float32'), or train it with stiefax.optim."
             )
-    warn_if_narrowed(jax.tree.leaves(point), name, stacklevel=4)
+    warn_if_narrowed(jax.tree.leaves(point), name)
     try:
         function = trace(cost, (space.example,), args if isinstance(args, tuple) else (args,))
     except jax.errors.TracerArrayConversionError as error:

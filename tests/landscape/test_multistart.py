@@ -86,6 +86,7 @@ def test_the_best_value_has_a_gradient_under_jit(rng):
         return sx.multistart(oracles.brockett, starts, (A, np.ones(1))).best().value
 
     assert_allclose(jax.jit(jax.grad(least))(oracles.PAPER_A), np.diag([1, 0, 0, 0]), atol=1e-8)
+    assert_allclose(jax.vmap(least)(np.stack([oracles.PAPER_A, -oracles.PAPER_A])), [1, -4])
 
 
 @pytest.mark.parametrize(

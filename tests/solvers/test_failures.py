@@ -179,3 +179,14 @@ def test_a_narrowed_start_warns_once(float32):
     assert len(caught) == 1 and caught[0].filename == __file__ and result.point.dtype == "float32"
     with warnings.catch_warnings(action="error"):
         sx.minimize(oracles.distance, START.tolist(), START.astype("float32"))
+
+
+def test_a_gradient_whose_squares_underflow_is_not_taken_for_zero(float32):
+    def cost(u):
+        return jnp.exp(80 * u[0])
+
+    result = sx.minimize(cost, [1.0, 0.2])
+    for _ in range(6):  # each restart takes a new unit
+        assert not result.converged or result.point[0] < -0.999
+        result = sx.minimize(cost, result.point)
+    assert result.converged

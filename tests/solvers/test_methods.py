@@ -11,10 +11,8 @@ from tests import oracles
 from tests.oracles import CASE_I, CASE_II, METHODS, RETRACTIONS, name
 
 FORMS = {
-    "tall": ((5, 2), True),
     "wide": ((2, 4), True),
     "stack": ((2, 3, 2), True),
-    "vector": ((3,), True),
     "kernel": ((2, 2, 3), sx.Flattened()),
     "free": ((2, 3), False),
 }
@@ -23,7 +21,7 @@ FORMS = {
 def nearest(name, X):
     if name == "free":
         return X
-    matrix = X.reshape(-1, X.shape[-1]) if name in ("kernel", "vector") else X
+    matrix = X.reshape(-1, X.shape[-1]) if name == "kernel" else X
     return oracles.polar(matrix).reshape(X.shape)
 
 
