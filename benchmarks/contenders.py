@@ -1,0 +1,158 @@
+"""The solvers compared. Each maker takes a case and returns `solve(start, tolerance) -> point`."""
+
+import dataclasses
+import functools
+import importlib.util
+import itertools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+import stiefax as sx
+from stiefax.geometry.retractions import Retraction
+
+from .cases import Case
+from .timing import SLOW
+
+MAX_STEPS = 10_000
+
+
+def stiefax(case: Case, method=None) -> Callable:
+    options = {"method": method, "rtol": 0}
+    return lambda U, atol: sx.minimize(case.cost, U, case.args, atol=atol, **options).point
+
+
+def _embedded_gradient(case: Case, U, args):
+    gradient = jax.grad(case.cost)(U, *args)
+    product = U.T @ gradient
+    return gradient - U @ (product + product.T) / 2
+
+
+def bare_loop(case: Case) -> Callable:
+    """Barzilai–Borwein with Cayley steps and no safeguard, as a user would write it."""
+
+    @jax.jit
+    def solve(U, atol, args):
+        def step(state):
+            U, g, length, k = state
+            identity, A = jnp.eye(U.shape[1]), -length * U.T @ g
+            W = -length * g - U @ A
+            V = (2 * U + W) @ jnp.linalg.inv(identity - A / 2 + W.T @ W / 4) - U
+            V = V @ (3 * identity - V.T @ V) / 2
+            h = _embedded_gradient(case, V, args)
+            s, y = V - U, h - g
+            sy = jnp.abs(jnp.vdot(s, y))
+            return V, h, jnp.where(k % 2, sy / jnp.vdot(y, y), jnp.vdot(s, s) / sy), k + 1
+
+        def unfinished(state):
+            return (jnp.linalg.norm(state[1]) > atol) & (state[3] < MAX_STEPS)
+
+        g = _embedded_gradient(case, U, args)
+        return jax.lax.while_loop(unfinished, step, (U, g, 0.1 / jnp.linalg.norm(g), 0))[0]
+
+    return lambda U, atol: solve(U, atol, case.args)
+
+
+def floor(case: Case) -> Callable:
+    """Return `run(start, count)`: that many values and gradients of the cost, and nothing else."""
+
+    @jax.jit
+    def run(U, count, cost, args):
+        def evaluate(_, state):
+            U, total = state
+            value, gradient = jax.value_and_grad(cost)(U, *args)
+            return U - 1e-20 * gradient, total + value  # so that none can be skipped
+
+        return jax.lax.fori_loop(0, count, evaluate, (U, 0.0))
+
+    is_function = jax.tree.structure(case.cost).num_nodes == 1
+    cost = jax.tree_util.Partial(case.cost) if is_function else case.cost
+    return lambda U, count: run(U, count, cost, case.args)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class DenseCayley(Retraction):
+    def step(self, U, Z):
+        return sx.charts.local_chart(U, sx.charts.generator(U, Z, sx.charts.select_rows(U)) / 2)
+
+
+def paper_dense(case: Case) -> Callable:
+    """The paper's method with Ω and its Cayley transform as n×n matrices."""
+    return stiefax(case, sx.SteepestDescent(retraction=DenseCayley()))
+
+
+def smopt(case: Case, name: str) -> Callable:
+    import smopt
+
+    manifold = smopt.Stiefel(*case.shape)
+
+    def solve(U, atol):
+        options = {"xinit": U, "maxit": 3000, "gtol": 0.99 * atol, "verbosity": 0}
+        return getattr(smopt, name)(obj_fun=case.value_and_gradient, manifold=manifold, **options)[
+            0
+        ]
+
+    return solve
+
+
+def pymanopt(case: Case, name: str) -> Callable:
+    import pymanopt
+
+    manifold = pymanopt.manifolds.Stiefel(*case.shape)
+    last = [None, None]
+
+    def evaluate(U):  # it asks for the value and the gradient apart; compute them once
+        if last[0] is not U:
+            last[:] = U, case.value_and_gradient(U)
+        return last[1]
+
+    wrap = pymanopt.function.numpy(manifold)
+    problem = pymanopt.Problem(
+        manifold,
+        wrap(lambda U: evaluate(U)[0]),
+        euclidean_gradient=wrap(lambda U: evaluate(U)[1]),
+        euclidean_hessian=wrap(case.hessian),
+    )
+    limits = {"max_iterations": MAX_STEPS, "max_cost_evaluations": 10**6, "max_time": SLOW}
+    make = functools.partial(
+        getattr(pymanopt.optimizers, name), verbosity=0, min_step_size=0, **limits
+    )
+    return lambda U, atol: make(min_gradient_norm=atol).run(problem, initial_point=U).point
+
+
+def geojax(case: Case, name: str) -> Callable:
+    import geojax
+
+    manifold = geojax.StiefelEuclidean(size=case.shape)
+    functions = {"cost": lambda U, args: case.cost(U, *args)}
+    functions["egrad"] = jax.grad(functions["cost"])
+    functions = {key: functools.partial(jax.jit(f), args=case.args) for key, f in functions.items()}
+
+    def solve(U, atol):
+        options = {"tolgradnorm": atol, "maxiter": MAX_STEPS, "maxtime": SLOW, "minstepsize": 0.0}
+        solver = getattr(geojax, name)(verbosity=0, **options)
+        return geojax.Minimize(M=manifold, x0=jnp.asarray(U), solver=solver, **functions).solve()[0]
+
+    return solve
+
+
+PEER_METHODS = {
+    smopt: ["slpg_smooth", "pencf"],
+    pymanopt: ["ConjugateGradient", "TrustRegions"],
+    geojax: ["BarzilaiBorwein"],  # its LBFGS and ConjugateGradient take longer
+}
+
+
+def settings_of(peer: Callable, case: Case) -> dict[str, tuple[Callable, int | None]]:
+    """Return an installed peer's solvers and BLAS threads: each method, with one and with all."""
+    if not importlib.util.find_spec(peer.__name__):
+        return {}
+    if peer is geojax and case.shape[0] > 2000:  # its transport forms n×n matrices
+        return {}
+    threads = [None] if peer is geojax else [1, None]
+    return {
+        name + ", 1 thread" * bool(limit): (peer(case, name), limit)
+        for name, limit in itertools.product(PEER_METHODS[peer], threads)
+    }

@@ -1,0 +1,92 @@
+"""How time and memory grow with the size of the work."""
+
+import functools
+import resource
+import sys
+
+import jax
+import jax.numpy as jnp
+
+import stiefax as sx
+
+from . import cases, contenders
+from .timing import Effort, alternate, clock, in_new_process, ratios, summary
+
+STEPS = 10
+
+
+def _steps(n: int, p: int, method=None):
+    case = cases.procrustes(n, p)
+    start, options = jnp.asarray(case.starts(1)[0]), {"rtol": 0, "max_steps": STEPS}
+
+    def contender():
+        seconds, result = clock(
+            lambda: sx.minimize(case.cost, start, case.args, method=method, **options)
+        )
+        return seconds / int(result.evaluations)
+
+    return contender
+
+
+def _starts(count: int):
+    case = cases.diagonal(4, 2)
+    starts = jnp.asarray(case.starts(count))
+    return lambda: clock(lambda: sx.multistart(case.cost, starts, case.args))[0]
+
+
+def growth(effort: Effort) -> dict:
+    """Compare pairs of sizes, and the paper's block solve with its dense form."""
+    paper, dense = sx.SteepestDescent(), sx.SteepestDescent(retraction=contenders.DenseCayley())
+    # The work, its smaller and larger arguments, and the limit on the ratio.
+    pairs = {
+        "a step: 100,000×10 to 1,000,000×10": (_steps, (10**5, 10), (10**6, 10), 12),
+        "the same, paper's method": (_steps, (10**5, 10, paper), (10**6, 10, paper), 12),
+        "a step: 20,000×10 to 20,000×100": (_steps, (20_000, 10), (20_000, 100), None),
+        "a run: 100,000 to 1,000,000 starts at 4×2": (_starts, (10**5,), (10**6,), 12),
+        "paper's step, 1000×10: block to dense": (
+            _steps,
+            (1000, 10, paper),
+            (1000, 10, dense),
+            None,
+        ),
+    }
+    if effort.toy:
+        pairs = {"toy": (_steps, (20, 2, paper), (20, 2, dense), None)}
+    rows = {}
+    for name, (work, small, large, limit) in pairs.items():
+        small, large = work(*small), work(*large)
+        times = alternate({"small": small, "large": large}, effort.rounds + 1)
+        small, large = times["small"][1:], times["large"][1:]  # the first round compiled
+        rows[name] = {"seconds": summary(small), "ratio": ratios(large, small), "limit": limit}
+    return rows
+
+
+def peak_bytes(work: str, size: int) -> int:
+    """Do the work, check it, and return the most memory that this process has held."""
+    if work == "basins":
+        case = cases.diagonal(4, 2)
+        starts = sx.random_point(jax.random.key(0), (size, 4, 2))
+        assert len(sx.map_basins(case.cost, starts, case.args)) == 4
+    else:
+        d = jnp.linspace(1, 3, size)[:, None]
+        start, B = (sx.random_point(jax.random.key(seed), (size, 8)) for seed in (0, 1))
+        solve = functools.partial(sx.minimize, lambda U, d, B: jnp.sum((d * (U - B)) ** 2), start)
+        if work == "paper":  # its chart needs very many steps at this size
+            assert solve((d, B), method=sx.SteepestDescent(), max_steps=20).steps == 20
+        else:
+            assert solve((d, B)).converged
+    if sys.platform == "linux":  # there, ru_maxrss starts from the parent's
+        with open("/proc/self/status") as status:
+            return 1024 * int(status.read().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def memory(effort: Effort) -> dict:
+    if effort.toy:
+        return {"minimize, 100×8": in_new_process(peak_bytes, "default", 100)}
+    work = {
+        "minimize, 1,000,000×8": "default",
+        "20 steps of the paper's method, 1,000,000×8": "paper",
+        "map_basins, 1,000,000 starts at 4×2": "basins",
+    }
+    return {name: in_new_process(peak_bytes, kind, 10**6) for name, kind in work.items()}
