@@ -73,13 +73,13 @@ class Landscape:
     def __repr__(self) -> str:
         lines = [
             f"{len(self)} distinct from {self.labels.size} starts of {self.result.method}",
-            f"{'':>4} {'value':>15}  {'kind':8} index nullity {'starts':>8}  share (95% interval)",
+            f"{'':>4} {'value':>15}  {'kind':8} index nullity {'starts':>8}   share (95% interval)",
         ]
         shares, intervals = self.fractions, self.intervals
         for i in range(min(len(self), _ROWS_SHOWN)):
             lines.append(
                 f"{i:>4} {self.values[i]:>15.8g}  {self.kinds[i]:8} {self.index[i]:>5} "
-                f"{self.nullity[i]:>7} {self.counts[i]:>8}  {shares[i]:>5.1%} "
+                f"{self.nullity[i]:>7} {self.counts[i]:>8}  {shares[i]:>6.1%} "
                 f"({intervals[i, 0]:.1%} to {intervals[i, 1]:.1%})"
                 + "  continuous family"
                 * bool(self.continuous[i])

@@ -35,13 +35,10 @@ class Traced:
     """A function of the inputs it was traced for, with its constants and arguments as leaves."""
 
     program: Program = static()
-    constants: list
-    arguments: list
+    data: list
 
     def __call__(self, *inputs: Any) -> Any:
-        values = jax.core.eval_jaxpr(
-            self.program.jaxpr, self.constants, *self.arguments, *jax.tree.leaves(inputs)
-        )
+        values = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.data, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), values)
 
 
@@ -79,7 +76,7 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
         entry = _cache.get(key)
         if entry is not None and entry.stamps == snapshot(roots, entry.volatile):
             _cache[key] = _cache.pop(key, entry)
-            return Traced(entry.program, entry.constants, data)
+            return Traced(entry.program, entry.constants + data)
 
     def call(data: list, inputs: tuple) -> Any:
         function, args = merge(data, structure, fixed)
@@ -87,7 +84,10 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
 
     before = snapshot(roots)
     closed, outputs = jax.make_jaxpr(call, return_shape=True)(data, inputs)
-    program, constants = Program(closed.jaxpr, outputs), list(closed.consts)
+    program, constants = (
+        Program(_without_constants(closed, data, inputs), outputs),
+        list(closed.consts),
+    )
     if not is_traced(constants):
         after = snapshot(roots)
         volatile = frozenset(path for path in before if before[path] != after.get(path))
@@ -96,7 +96,15 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
             _cache[key] = _Entry(program, constants, stamps, volatile, anchors)
             while len(_cache) > CACHE_SIZE:
                 _cache.popitem(last=False)
-    return Traced(program, constants, data)
+    return Traced(program, constants + data)
+
+
+def _without_constants(closed: Any, *arguments: Any) -> Any:
+    """Return a jaxpr that takes the constants as its first inputs, and so does not hold them."""
+    if not closed.consts:
+        return closed.jaxpr
+    evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+    return jax.make_jaxpr(evaluate)(list(closed.consts), *jax.tree.leaves(arguments)).jaxpr
 
 
 def _key(leaf: Any) -> Any:
