@@ -131,7 +131,7 @@ def among_methods(effort: Effort) -> dict:
     for name in [name for name in _names(effort) if "plain" not in name]:
         print("methods:", name, file=sys.stderr)
         case, starts = _work(name, effort.toy)
-        starts = [jnp.asarray(U) for U in starts]
+        starts = [jnp.asarray(U) for U in (starts if case.shape[0] <= 50 else starts[:1])]
         solvers = {key: contenders.stiefax(case, method) for key, method in METHODS.items()}
         if case.shape[0] <= 50:
             solvers["paper, dense"] = contenders.paper_dense(case)
