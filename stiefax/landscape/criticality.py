@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._values import check_number
 from ..geometry.linalg import adjoint, gram, hermitian, matmul
 from ..geometry.vectors import scaled
 from ..solvers import stationarity
 from ..solvers.compiling import run_compiled
+from ..solvers.minimize import checked_rtol
 from ..solvers.objective import Objective, prepare
 from ..solvers.problem import Iterate, Problem
 from ..solvers.sharding import partitioned_by_compiler
@@ -51,12 +51,6 @@ def check_critical(
     """
     objective, arrays = prepare(cost, U, args, constrained, has_aux, "U")
     return run_compiled(_check, objective, arrays, checked_rtol(rtol))
-
-
-def checked_rtol(rtol: Any) -> Any:
-    if rtol is not None:
-        check_number("rtol", rtol, "a non-negative number or None", lambda x: x >= 0)
-    return rtol
 
 
 def is_critical(problem: Problem, here: Iterate, rtol: Any) -> Array:

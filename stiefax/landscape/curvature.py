@@ -16,10 +16,11 @@ from ..geometry.space import Space
 from ..geometry.vectors import Vector, from_real, scrambled, to_real
 from ..solvers import stationarity
 from ..solvers.compiling import run_compiled
+from ..solvers.minimize import checked_rtol
 from ..solvers.objective import Objective, prepare
 from ..solvers.problem import Problem
 from ..solvers.sharding import partitioned_by_compiler
-from .criticality import checked_rtol, is_critical
+from .criticality import is_critical
 
 DENSE_LIMIT = 2000  # real entries of a point, up to which the whole spectrum is computed
 EXTREMES = 8  # eigenvalues computed at each end of a larger spectrum

@@ -18,7 +18,6 @@ from ..solvers.compiling import run_compiled
 from ..solvers.loop import RUNNING, Settings
 from ..solvers.method import Method
 from ..solvers.minimize import (
-    DEFAULT_METHOD,
     check_history_size,
     choose_method,
     make_settings,
@@ -106,7 +105,7 @@ def _solve_all(
     space, count = objective.space, len(arrays[0])
     settings = make_settings(space, atol=_largest_tolerance(atol, count), **options)
     check_history_size(space, settings, count)
-    shared = objective, choose_method(space, method, DEFAULT_METHOD), settings
+    shared = objective, choose_method(space, method), settings
     traced = _under_transformation((arrays, atol, shared))
     if mesh is not None and jax.sharding.get_abstract_mesh().empty:  # one axis is all it takes
         mesh = Mesh(mesh.devices.ravel(), ("starts",))

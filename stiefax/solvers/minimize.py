@@ -68,18 +68,24 @@ def minimize(
     objective, arrays = prepare(cost, x0, args, constrained, has_aux)
     space = objective.space
     settings = make_settings(space, rtol, atol, max_steps, history, progress)
-    method = choose_method(space, method, DEFAULT_METHOD)
+    method = choose_method(space, method)
     result = run_compiled(differentiable_solve, objective, arrays, method, settings)
     if not is_traced(result.status) and np.asarray(result.status) == Status.INVALID_START:
         check_projectable(space, arrays, "x0")
     return trim_history(result)
 
 
-def choose_method(space: Space, method: Method | None, default: Method) -> Method:
+def choose_method(space: Space, method: Method | None) -> Method:
     if method is None:
-        return default
+        return DEFAULT_METHOD
     check_instance("method", method, Method, "LBFGS() or stiefax.SteepestDescent()")
     return method.traced(space)
+
+
+def checked_rtol(rtol: Any) -> Any:
+    if rtol is not None:
+        check_number("rtol", rtol, "a non-negative number or None", lambda x: x >= 0)
+    return rtol
 
 
 def make_settings(
@@ -92,9 +98,7 @@ def make_settings(
 ) -> Settings:
     """Check the options of a solve."""
     check_number("atol", atol, "a non-negative number", lambda x: x >= 0)
-    if rtol is not None:
-        check_number("rtol", rtol, "a non-negative number or None", lambda x: x >= 0)
-    elif is_traced(atol) or atol > 0:
+    if checked_rtol(rtol) is None and (is_traced(atol) or atol > 0):
         rtol = 0.0
     check_count("max_steps", max_steps, 0)
     if history not in (False, True, "points"):
