@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ._values import value_class
 from .geometry.leaves import floating
-from .geometry.linalg import column_inners, hermitian, inner, matmul
+from .geometry.linalg import adjoint, column_inners, hermitian, inner, matmul
 
 __all__ = ["brockett", "heterogeneous_quadratic", "penrose", "procrustes"]
 
@@ -88,8 +88,13 @@ class _Brockett:
 
 @jax.custom_jvp
 def _product(A: Array, U: Array) -> Array:
-    """Return AU for a Hermitian A, as (UᵀĀ)ᵀ, which XLA computes faster on CPU."""
-    return matmul(U.mT.conj(), A).mT.conj()
+    return _hermitian_product(A, U)
+
+
+def _hermitian_product(A: Array, U: Array) -> Array:
+    """Return AU as (UᴴA)ᴴ, which is faster on CPU. The barriers keep XLA from turning it back."""
+    rows = lax.optimization_barrier(adjoint(U))
+    return adjoint(lax.optimization_barrier(matmul(rows, A)))
 
 
 @jax.custom_jvp
@@ -100,7 +105,7 @@ def _quadratic_forms(A: Array, U: Array) -> Array:
 
 def _product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (A, U), (dA, dU) = primals, tangents
-    terms = [] if isinstance(dU, SymbolicZero) else [matmul(dU.mT.conj(), A).mT.conj()]
+    terms = [] if isinstance(dU, SymbolicZero) else [_hermitian_product(A, dU)]
     terms += [] if isinstance(dA, SymbolicZero) else [matmul(hermitian(dA), U)]
     return _product(A, U), sum(terms[1:], terms[0])
 

@@ -88,6 +88,24 @@ def column_inners(X: Array, Y: Array) -> Array:
     return jnp.sum((X.conj() * Y).real, axis=-2, keepdims=True)
 
 
+def column_sums(arrays: list[Array]) -> list[Array]:
+    """Return the sums of the columns of several like arrays, as rows, in one pass over them.
+
+    A CPU walks down each column in turn, so a long one is summed in blocks that stay in its cache.
+    """
+
+    def sums(arrays: list[Array]) -> list[Array]:
+        zeros, axes = [jnp.zeros((), X.dtype) for X in arrays], (arrays[0].ndim - 2,)
+        return lax.reduce(arrays, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), axes)
+
+    *stack, n, p = arrays[0].shape
+    if n > 256:
+        rows = n // math.gcd(n, jax.device_count())  # no block may straddle two devices
+        block = max(k for k in range(1, 65) if rows % k == 0)
+        arrays = sums([X.reshape(*stack, n // block, block, p) for X in arrays])
+    return [x[..., None, :] for x in sums(arrays)]
+
+
 def squared_norms(X: Array) -> Array:
     """Return ‖X‖² for each matrix, with two trailing axes of length one."""
     return jnp.sum((X.conj() * X).real, axis=(-2, -1), keepdims=True)

@@ -5,6 +5,7 @@ by rows, and costs nothing under vmap when no member of the batch needs it.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -89,37 +90,43 @@ def _repair_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return repair(*primals), tangents[0]
 
 
-def near_polar(X: Array) -> Array:
-    """Return X(XᴴX)^(−1/2), the polar factor, in two passes over X.
+def near_polar(X: Array, T: Array | None = None) -> Array:
+    """Return the polar factor of X, or of XT, in two passes over X. Both must be nearly orthonormal.
 
     Forming XᴴX squares the condition number, so a singular value far below 1 gives NaN.
     """
-    M = _inverse_root(gram(X, X))
-    return matmul(X, jnp.where(squared_norms(M) <= X.shape[-1] + 16, M, jnp.nan))
+    n, p = X.shape[-2:]
+    if n == p > 2:
+        return _orthonormalised(X if T is None else matmul(X, T), lambda M: gram(M, M))
+    G = gram(X, X)
+    if p > 2:
+        M = _orthonormalised(eye_like(G) if T is None else T, lambda M: gram(M, matmul(G, M)))
+    else:
+        M = _inverse_root(G) if T is None else matmul(T, _inverse_root(gram(T, matmul(G, T))))
+    return matmul(X, jnp.where(squared_norms(M) <= p + 16, M, jnp.nan))
 
 
 def _inverse_root(G: Array) -> Array:
-    """Return G^(−1/2) for a positive definite G that is not far from I."""
-    identity = eye_like(G)
+    """Return G^(−1/2) for a positive definite G of size 1 or 2, by Cayley–Hamilton."""
     if G.shape[-1] == 1:
         return 1 / jnp.sqrt(G)
-    if G.shape[-1] == 2:  # Cayley–Hamilton gives a closed form
-        a, b, d = G[..., :1, :1].real, G[..., :1, 1:], G[..., 1:, 1:].real
-        root = jnp.sqrt(a * d - (b * b.conj()).real)
-        return scale(1 / (root * jnp.sqrt(a + d + 2 * root)), scale(a + d + root, identity) - G)
+    a, b, d = G[..., :1, :1].real, G[..., :1, 1:], G[..., 1:, 1:].real
+    root = jnp.sqrt(a * d - (b * b.conj()).real)
+    return scale(1 / (root * jnp.sqrt(a + d + 2 * root)), scale(a + d + root, eye_like(G)) - G)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        G, M, count, _ = state
-        T = (3 * identity - G) / 2
-        unfinished = jnp.any(squared_norms(G - identity) > polishable(G))
-        return matmul(T, matmul(G, T)), matmul(M, T), count + 1, unfinished & (count < 40)
 
-    # The iteration needs the eigenvalues below 3, and they are within ‖G − I‖ of 1.
-    shrink = (1 / (1 + jnp.sqrt(squared_norms(G - identity)) / 2)).astype(G.dtype)
-    start: tuple[Array, ...] = (
-        shrink * G,
-        jnp.sqrt(shrink) * identity,
-        jnp.int32(0),
-        jnp.bool_(True),
-    )
-    return lax.while_loop(lambda state: state[3], step, start)[1]
+def _orthonormalised(M: Array, gram_of: Callable[[Array], Array]) -> Array:
+    """Return M·gram_of(M)^(−1/2), by an iteration that cubes the defect."""
+    identity = eye_like(M)
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        M, count, _ = state
+        H = gram_of(M)
+        error = jnp.sqrt(squared_norms(H - identity))
+        # The eigenvalues must start below 7/3, and they are within `error` of 1.
+        shrink = jnp.where(count == 0, 2 / (1 + jnp.maximum(error, 1)), 1)
+        E = scale(shrink, H) - identity
+        factor = scale(jnp.sqrt(shrink), identity - E / 2 + 3 / 8 * matmul(E, E))
+        return matmul(M, factor), count + 1, jnp.any(error**3 > epsilon(M.dtype)) & (count < 30)
+
+    return lax.while_loop(lambda state: state[2], step, (M, jnp.int32(0), jnp.bool_(True)))[0]

@@ -24,6 +24,7 @@ from .linalg import (
 )
 from .polar import near_polar, polar, repair
 from .space import Space
+from .splitting import Split, join
 
 
 class Retraction(abc.ABC):
@@ -54,6 +55,11 @@ class Retraction(abc.ABC):
     def short_step(self, U: Array, Z: Array) -> Array:
         """Retract a Z with ‖Z‖ ≲ ‖U‖, which may take less work."""
         return self.step(U, Z)
+
+    def split_step(self, U: Array, parts: Split) -> Array:
+        """Retract a short UA + W, where UᴴW may be a little off zero."""
+        Z = join(U, parts)
+        return self.short_step(U, stiefel.tangent(U, Z) if self.needs_tangent else Z)
 
     def advance(self, U: Array, X: Array, length: Array) -> tuple[Array, Array]:
         """Return U₊ − U for a step along length·tangent(U, X), and X carried to U₊.
@@ -153,6 +159,11 @@ class Polar(Retraction):
 
     def short_step(self, U: Array, Z: Array) -> Array:
         return near_polar(U + Z)
+
+    def split_step(self, U: Array, parts: Split) -> Array:
+        """Take (U + W)(I + A) for U + Z, which agrees to first order and saves a product."""
+        A, W = parts
+        return near_polar(U if W is None else U + W, None if A is None else eye_like(A) + A)
 
 
 def orthonormal_factor(X: Array) -> Array:

@@ -119,7 +119,7 @@ class Space:
         return functools.reduce(jnp.add, (number.astype(self.dtype) for number in numbers))
 
     def inner(self, x: Vector, y: Vector) -> Array:
-        return self.total([inner(a, b) for a, b in zip(x, y, strict=True)])
+        return self.total(jax.tree.leaves(jax.tree.map(inner, x, y)))
 
     def norm(self, x: Vector) -> Array:
         return jnp.sqrt(self.inner(x, x))
@@ -136,14 +136,15 @@ class Space:
     def size(self, point: Vector) -> Array:
         return jnp.sqrt(self.total([size**2 for size in self.sizes(point)]))
 
-    def overshoot(self, vector: Vector) -> Array:
+    def squares(self, vector: Vector) -> tuple[Array, ...]:
+        """Return the squared norm of each leaf."""
+        return tuple(self.inner(x, x) for x in vector)
+
+    def overshoot(self, squares: Sequence[Array]) -> Array:
         """Return the largest ‖Z‖/‖U‖ over the constrained leaves: at most 1 in a short step."""
-        ratios = [
-            jnp.sqrt(inner(Z, Z) / leaf.columns).astype(self.dtype)
-            for leaf, Z in zip(self.leaves, vector, strict=True)
-            if leaf.constrained
-        ]
-        return functools.reduce(jnp.maximum, ratios, jnp.zeros((), self.dtype))
+        pairs = zip(self.leaves, squares, strict=True)
+        ratios = [square / leaf.columns for leaf, square in pairs if leaf.constrained]
+        return jnp.sqrt(functools.reduce(jnp.maximum, ratios, jnp.zeros((), self.dtype)))
 
     def project(self, point: Vector) -> Vector:
         return self.map(polar, lambda x: x, point)

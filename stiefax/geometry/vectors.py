@@ -1,6 +1,6 @@
 """Arithmetic on packed vectors, which keeps the dtype of every leaf."""
 
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,27 +8,28 @@ from jax import Array, lax
 
 from .linalg import scale
 
-Vector: TypeAlias = tuple[Array, ...]
+# One entry for each leaf: an array, or the `Split` of one.
+Vector: TypeAlias = tuple[Any, ...]
 T = TypeVar("T")
 
 
 def scaled(factor: Array | float, x: Vector) -> Vector:
     """Return factor·x."""
-    return tuple(scale(factor, a) for a in x)
+    return jax.tree.map(lambda a: scale(factor, a), x)
 
 
 def add_scaled(x: Vector, factor: Array | float, y: Vector) -> Vector:
     """Return x + factor·y."""
-    return tuple(a + scale(factor, b) for a, b in zip(x, y, strict=True))
+    return jax.tree.map(lambda a, b: a + scale(factor, b), x, y)
 
 
 def subtract(x: Vector, y: Vector) -> Vector:
     """Return x − y."""
-    return tuple(a - b for a, b in zip(x, y, strict=True))
+    return jax.tree.map(jnp.subtract, x, y)
 
 
 def zeros_like(x: Vector) -> Vector:
-    return tuple(jnp.zeros_like(a) for a in x)
+    return jax.tree.map(jnp.zeros_like, x)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

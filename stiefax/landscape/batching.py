@@ -38,6 +38,10 @@ class Plan:
     threads: int
 
     @property
+    def one_kernel(self) -> bool:
+        return self.lanewise and self.mesh is None
+
+    @property
     def block(self) -> int:
         return self.width * self.chunks * (self.mesh.size if self.mesh else 1)
 

@@ -203,7 +203,8 @@ class _Run:
             )
             settings = dataclasses.replace(self.settings, budget=np.array(budget, np.int32))
             arguments = *batch, self.objective, self.method, settings
-            result = jax.tree.map(np.asarray, run_compiled(solve_block, self.plan, *arguments))
+            result = run_compiled(solve_block, self.plan, *arguments, one_kernel=self.plan.one_kernel)
+            result = jax.tree.map(np.asarray, result)
         if self.results is None:
             count = len(self.atol)
             self.results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), result)

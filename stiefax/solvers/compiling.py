@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from . import cpu
+
 CACHE_SIZE = 32  # compiled programs kept; each holds a few megabytes
 
 
@@ -35,19 +37,28 @@ def merge(data: Sequence[Any], structure: Any, fixed: tuple) -> Any:
     return structure.unflatten(next(remaining) if leaf is None else leaf for leaf in fixed)
 
 
-def run_compiled(function: Callable, *args: Any) -> Any:
-    """Call a module-level function under `jax.jit`.
+def run_compiled(function: Callable, *args: Any, one_kernel: bool = False) -> Any:
+    """Call a module-level function under `jax.jit`. For `one_kernel`, see `cpu.tuned`.
 
     One `jit` for all calls would keep every cost it has seen alive, with its machine code.
     """
     data, structure, fixed = split(args)
-    return _compiled(function, structure, fixed)(*data)
+    return _compiled(function, structure, fixed, cpu.is_direct(), one_kernel)(*data)
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
-def _compiled(function: Callable, structure: Hashable, fixed: tuple) -> Callable:
+def _compiled(
+    function: Callable, structure: Hashable, fixed: tuple, direct: bool, one_kernel: bool
+) -> Callable:
     def program(*data: Any) -> Any:
         return function(*merge(data, structure, fixed))
 
     program.__name__ = function.__name__
-    return jax.jit(program)
+    jitted = None if direct else jax.jit(program)
+
+    def call(*data: Any) -> Any:
+        nonlocal jitted
+        jitted = jitted or cpu.tuned(program, data, one_kernel)
+        return jitted(*data)
+
+    return call

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .._values import static, value_class
 from ..geometry.vectors import Vector, select
 from . import stationarity
-from .method import Method, measure
+from .method import Method
 from .objective import Objective
 from .problem import Iterate, Problem
 from .progress import StepBar
@@ -57,7 +57,7 @@ def solve(objective: Objective, start: Vector, method: Method, settings: Setting
     """Run `method` from `start`. The point of the result is still packed."""
     space = objective.space
     point = space.project(start)
-    problem, here = Problem.at(objective, point)
+    problem, here = Problem.at(objective, point, method.splits)
     run = _Run(problem, method, settings, StepBar() if settings.progress else None)
     state = lax.while_loop(lambda s: s[1], lambda s: run.round(s[0]), run.start(here))[0]
     here = state.here
@@ -76,7 +76,7 @@ def solve(objective: Objective, start: Vector, method: Method, settings: Setting
         evaluations=state.evaluations,
         status=state.status,
         history=state.history,
-        method=type(method).__name__,
+        method=method.name,
     )
 
 
@@ -155,7 +155,7 @@ class _Run:
         """Try one move."""
         problem, method, here = self.problem, self.method, state.here
         move = method.propose(problem, here, state.method)
-        outcome = measure(problem, here, move, problem.evaluate(move.point), state.scale)
+        outcome = method.measure(problem, here, move, problem.evaluate(move.point), state.scale)
         accept, method_state = method.review(problem, here, state.method, move, outcome)
         finite = outcome.trial.is_finite
         accept &= finite
@@ -192,7 +192,8 @@ class _Run:
         small, aim = here.grad_norm <= self.atol, self.atol
         if not stationarity.is_double(problem):
             # Some 1e-19 below the unit the squares underflow, and the gradient only seems zero.
-            lost = (here.grad_norm == 0) & jnp.stack([g.any() for g in here.gradient]).any()
+            nonzero = jnp.stack([g.any() for g in jax.tree.leaves(here.gradient)]).any()
+            lost = (here.grad_norm == 0) & nonzero
             lost &= self.atol < 1e-18
             small, stuck = small & ~lost, stuck | (lost & ~self.endless)
         if self.settings.relative:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,14 @@ from ..geometry.space import Space
 from ..geometry.vectors import Vector, scaled
 from .problem import Iterate, Problem
 from .tracing import trace
+
+
+class Line(NamedTuple):
+    """A direction with its inner products."""
+
+    direction: Vector
+    slope: Array  # ⟨∂G, direction⟩
+    squares: tuple[Array, ...]  # ‖direction‖² in each leaf
 
 
 class Move(NamedTuple):
@@ -36,6 +44,7 @@ class Outcome(NamedTuple):
     change: Array  # NaN if the trial is not finite, so that it fails every comparison
     slope: Array  # ⟨∂G, direction⟩ after the move
     noise: Array  # the rounding error of a difference of two values
+    notes: Any = None  # whatever the method wants back in `review`
 
 
 class Method(abc.ABC):
@@ -47,6 +56,15 @@ class Method(abc.ABC):
     retraction: Retraction
 
     @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def splits(self) -> bool:
+        """Whether the method takes gradients, and gives directions, as `Split` parts."""
+        return False
+
+    @property
     def descends(self) -> bool:
         """Whether accepted moves must make headway, so that a long run without any is a stall."""
         return True
@@ -54,8 +72,8 @@ class Method(abc.ABC):
     def __post_init__(self) -> None:
         check_instance("retraction", self.retraction, Retraction, "Cayley()")
 
-    def traced(self, space: Space) -> Self:
-        """Return the method with the user's functions in it traced."""
+    def traced(self, space: Space) -> "Method":
+        """Return the method to run, with the user's functions in it traced."""
         return self
 
     @abc.abstractmethod
@@ -65,6 +83,13 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def propose(self, problem: Problem, here: Iterate, state: Any) -> Move:
         """Return the next move to try."""
+
+    def measure(
+        self, problem: Problem, here: Iterate, move: Move, trial: Iterate, scale: Array
+    ) -> Outcome:
+        """Return what the move did. `scale` is a typical ‖∂G‖."""
+        slope = problem.space.inner(trial.gradient, move.direction)
+        return outcome_of(problem, here, move, trial, slope, scale)
 
     @abc.abstractmethod
     def review(
@@ -90,11 +115,18 @@ class Method(abc.ABC):
     ) -> Move:
         """Return the move along `direction`. A `short` one turns no leaf by more than its norm."""
         space = problem.space
+        line = Line(direction, space.inner(here.gradient, direction), space.squares(direction))
+        return self.move_on(problem, here, line, length, short)
+
+    def move_on(
+        self, problem: Problem, here: Iterate, line: Line, length: Array, short: bool = True
+    ) -> Move:
+        space = problem.space
         if short:
-            length = jnp.minimum(length, 1 / space.overshoot(direction))
-        point = problem.retract(self.retraction, here.point, scaled(length, direction), short)
-        slope = space.inner(here.gradient, direction)
-        return Move(point, direction, length, slope, length * space.norm(direction))
+            length = jnp.minimum(length, 1 / space.overshoot(line.squares))
+        point = problem.retract(self.retraction, here.point, scaled(length, line.direction), short)
+        distance = length * jnp.sqrt(space.total(line.squares))
+        return Move(point, line.direction, length, line.slope, distance)
 
 
 class PreconditionedMethod(Method):
@@ -110,7 +142,7 @@ class PreconditionedMethod(Method):
                 f"but it is a {type(self.preconditioner).__name__}."
             )
 
-    def traced(self, space: Space) -> Self:
+    def traced(self, space: Space) -> Method:
         if self.preconditioner is None:
             return self
         function = trace(self.preconditioner, (space.example, space.example))
@@ -124,14 +156,15 @@ class PreconditionedMethod(Method):
         return space.tangent(point, space.pack_like(result, "The preconditioner's result"))
 
 
-def measure(problem: Problem, here: Iterate, move: Move, trial: Iterate, scale: Array) -> Outcome:
+def outcome_of(
+    problem: Problem, here: Iterate, move: Move, trial: Iterate, slope: Array, scale: Array
+) -> Outcome:
     """Return the change in the cost, even where rounding hides it in the values.
 
     The trapezoid rule on the two slopes stays accurate for short moves, so it takes over whenever
     the values cannot tell it from the truth. This gives the approximate Wolfe conditions.
     """
     space = problem.space
-    slope = space.inner(trial.gradient, move.direction)
     observed = problem.number(trial.value - here.value) / problem.unit
     estimated = move.length * (move.slope + slope) / 2
     # A small value may be the difference of terms as large as the gradient or the curvature.

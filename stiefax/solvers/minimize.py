@@ -19,7 +19,7 @@ from .objective import prepare
 from .result import Result, Status, trim_history
 from .sharding import partitioned_by_compiler
 
-DEFAULT_METHOD = LBFGS(memory=3, retraction=Polar())
+DEFAULT_METHOD = LBFGS(memory=1, retraction=Polar())
 HISTORY_BYTES = 4 * 2**30
 
 
@@ -49,7 +49,7 @@ def minimize(
             the manifold, so it only needs full rank.
         args: Further arguments of the cost. Anything but a tuple is taken as one argument.
         method: `LBFGS`, `ConjugateGradient`, `TrustRegion` or `SteepestDescent`. The default is
-            `LBFGS(memory=3, retraction=Polar())`.
+            `LBFGS(memory=1, retraction=Polar())`.
         constrained: Which leaves are constrained: a pytree prefix of `x0` with leaves `True`,
             `False` or `Flattened()`, or a function from `x0` to one. By default all are.
         rtol: Stop when ‖∂G‖ is this small a part of the gradient's own scale at the point, which
@@ -77,7 +77,7 @@ def minimize(
 
 def choose_method(space: Space, method: Method | None) -> Method:
     if method is None:
-        return DEFAULT_METHOD
+        method = DEFAULT_METHOD
     check_instance("method", method, Method, "LBFGS() or stiefax.SteepestDescent()")
     return method.traced(space)
 

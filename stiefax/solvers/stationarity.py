@@ -6,7 +6,9 @@ at a zero-residual solution and does not depend on where the solve began.
 """
 
 import functools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -54,7 +56,6 @@ def excess(
     return functools.reduce(jnp.maximum, ratios)
 
 
-def _norm(problem: Problem, x: Array) -> Array:
-    if x.size == 0:
-        return problem.number(0)
-    return problem.number(safe_norms(x.reshape(-1, x.shape[-1]))[0, 0])
+def _norm(problem: Problem, leaf: Any) -> Array:
+    parts = [safe_norms(x.reshape(-1, x.shape[-1]))[0, 0] for x in jax.tree.leaves(leaf) if x.size]
+    return problem.number(functools.reduce(jnp.hypot, parts) if parts else 0)

@@ -1,0 +1,97 @@
+"""Tell XLA how to compile a direct call on a CPU.
+
+The options apply to one program, never to the process. They are not a stable interface of XLA, so
+a program that does not compile with them is compiled without.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+_SMALL = 4096  # entries of the largest array, up to which a second core only gets in the way
+
+# The older code generator takes half the time for the same speed. JAX 0.11 no longer has it.
+_ALWAYS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_ONE_CORE = {
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+_NO_LIBRARIES = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+# What XLA can put in a single kernel. It must not be given a sort, scatter, FFT or custom call.
+_INLINE = frozenset(
+    """
+    abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp
+    closed_call complex concatenate cond conj convert_element_type copy cos custom_jvp_call div
+    dot_general dynamic_slice dynamic_update_slice eq erf exp expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad pow real reduce reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_logical
+    sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
+    while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def is_direct() -> bool:
+    """Tell whether a call made now runs on a CPU as a program of its own."""
+    current = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        untraced = current == core.get_opaque_trace_state()
+    return untraced and not jax.config.jax_disable_jit and jax.default_backend() == "cpu"  # type: ignore[attr-defined]
+
+
+def tuned(program: Callable, data: Sequence[Any], one_kernel: bool) -> Callable:
+    """Return `program` jitted, and compiled for `data`.
+
+    With `one_kernel` it becomes a single function of machine code where its operations allow.
+    That saves the dispatch of each operation, which is most of the time on tiny arrays.
+    """
+    plain = jax.jit(program)
+    equations = list(_equations(plain.trace(*data).jaxpr.jaxpr))
+    if one_kernel and all(map(_inlines, equations)):
+        jitted = jax.jit(_as_one_kernel(plain), compiler_options=_ALWAYS | _ONE_CORE | _NO_LIBRARIES)
+    else:
+        small = max(map(_largest, equations), default=0) <= _SMALL
+        jitted = jax.jit(program, compiler_options=_ALWAYS | (_ONE_CORE if small else {}))
+    try:
+        jitted.lower(*data).compile()
+    except jax.errors.JaxRuntimeError:
+        return plain
+    return jitted
+
+
+def _as_one_kernel(jitted: Callable) -> Callable:
+    def program(*data: Any) -> Any:
+        (first, *rest), structure = jax.tree.flatten(jitted(*data))
+        # The marks go on the operation that makes the value: the call of `jitted`.
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return structure.unflatten([first, *rest])
+
+    return program
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _largest(equation: Any) -> int:
+    values = *equation.invars, *equation.outvars
+    return max((math.prod(getattr(x.aval, "shape", ())) for x in values), default=0)
+
+
+def _inlines(equation: Any) -> bool:
+    if equation.primitive.name == "dot_general":  # a large one needs a library to be fast
+        return _largest(equation) <= _SMALL
+    return equation.primitive.name in _INLINE
