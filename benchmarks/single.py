@@ -56,16 +56,16 @@ def timed(case: cases.Case, starts, solve: Callable, threads: int | None = None)
     tolerances = [case.tolerance(np.asarray(U)) for U in starts]
 
     def contender() -> float | None:
-        times = []
+        runs = []
         with _blas_threads(threads):
             for start, tolerance in zip(starts, tolerances, strict=True):
-                seconds, end = clock(functools.partial(solve, start, tolerance))
-                if not case.is_solved(np.asarray(end), np.asarray(start)):
-                    return None
-                times.append(seconds)
-                if sum(times) > SLOW:
+                runs.append(clock(functools.partial(solve, start, tolerance)))
+                if sum(seconds for seconds, _ in runs) > SLOW:
                     break
-        return float(np.mean(times))
+        # Checked afterwards, as NumPy leaves threads spinning that would slow the next solve.
+        times, ends = zip(*runs, strict=True)
+        solved = all(map(case.is_solved, map(np.asarray, ends), map(np.asarray, starts)))
+        return float(np.mean(times)) if solved else None
 
     return contender
 

@@ -13,6 +13,8 @@ PRECISION = lax.Precision.HIGHEST
 
 # Up to this many multiplications, a product that XLA can fuse beats a call to a matrix library.
 _FUSED_PRODUCT = 400
+# Up to this size arrays are summed one by one, which vectorises better in a batch.
+_SEPARATE_SUMS = 128
 # Up to this size elimination in XLA beats LAPACK, above all on the batches that vmap makes.
 _INLINE_INVERSE = 40
 
@@ -83,9 +85,19 @@ def inner(X: Array, Y: Array) -> Array:
     return jnp.vdot(X, Y, precision=PRECISION).real
 
 
+def products(X: Array, Y: Array) -> Array:
+    """Return the terms of Re⟨X, Y⟩, entry by entry."""
+    return (X.conj() * Y).real
+
+
 def column_inners(X: Array, Y: Array) -> Array:
     """Return Re⟨x, y⟩ for each pair of columns, as a row."""
-    return jnp.sum((X.conj() * Y).real, axis=-2, keepdims=True)
+    return jnp.sum(products(X, Y), axis=-2, keepdims=True)
+
+
+def row_sums(arrays: list[Array]) -> list[Array]:
+    """Return the sums of the rows of several like arrays, as columns, in one pass over them."""
+    return [x[..., None] for x in _sums(arrays, -1)]
 
 
 def column_sums(arrays: list[Array]) -> list[Array]:
@@ -93,17 +105,20 @@ def column_sums(arrays: list[Array]) -> list[Array]:
 
     A CPU walks down each column in turn, so a long one is summed in blocks that stay in its cache.
     """
-
-    def sums(arrays: list[Array]) -> list[Array]:
-        zeros, axes = [jnp.zeros((), X.dtype) for X in arrays], (arrays[0].ndim - 2,)
-        return lax.reduce(arrays, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), axes)
-
     *stack, n, p = arrays[0].shape
-    if n > 256:
-        rows = n // math.gcd(n, jax.device_count())  # no block may straddle two devices
-        block = max(k for k in range(1, 65) if rows % k == 0)
-        arrays = sums([X.reshape(*stack, n // block, block, p) for X in arrays])
-    return [x[..., None, :] for x in sums(arrays)]
+    if n <= 256:
+        return [x[..., None, :] for x in _sums(arrays, -2)]
+    rows = n // math.gcd(n, jax.device_count())  # no block may straddle two devices
+    block = max(k for k in range(1, 65) if rows % k == 0)
+    blocks = _sums([X.reshape(*stack, n // block, block, p) for X in arrays], -2)
+    return [X.sum(axis=-2, keepdims=True) for X in blocks]
+
+
+def _sums(arrays: list[Array], axis: int) -> list[Array]:
+    if arrays[0].size <= _SEPARATE_SUMS:
+        return [X.sum(axis) for X in arrays]
+    zeros, axes = [jnp.zeros((), X.dtype) for X in arrays], (arrays[0].ndim + axis,)
+    return lax.reduce(arrays, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), axes)
 
 
 def squared_norms(X: Array) -> Array:

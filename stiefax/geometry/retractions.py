@@ -22,9 +22,9 @@ from .linalg import (
     skew,
     squared_norms,
 )
+from .motion import Motion
 from .polar import near_polar, polar, repair
 from .space import Space
-from .splitting import Split, join
 
 
 class Retraction(abc.ABC):
@@ -56,9 +56,9 @@ class Retraction(abc.ABC):
         """Retract a Z with ‖Z‖ ≲ ‖U‖, which may take less work."""
         return self.step(U, Z)
 
-    def split_step(self, U: Array, parts: Split) -> Array:
-        """Retract a short UA + W, where UᴴW may be a little off zero."""
-        Z = join(U, parts)
+    def follow(self, U: Array, motion: Motion) -> Array:
+        """Retract a short motion, whose shift need not be tangent."""
+        Z = motion.velocity(U)
         return self.short_step(U, stiefel.tangent(U, Z) if self.needs_tangent else Z)
 
     def advance(self, U: Array, X: Array, length: Array) -> tuple[Array, Array]:
@@ -160,10 +160,10 @@ class Polar(Retraction):
     def short_step(self, U: Array, Z: Array) -> Array:
         return near_polar(U + Z)
 
-    def split_step(self, U: Array, parts: Split) -> Array:
-        """Take (U + W)(I + A) for U + Z, which agrees to first order and saves a product."""
-        A, W = parts
-        return near_polar(U if W is None else U + W, None if A is None else eye_like(A) + A)
+    def follow(self, U: Array, motion: Motion) -> Array:
+        """Take (U + D)(I + A) for U + Z, which agrees to first order and saves a product."""
+        A, D = motion
+        return near_polar(U if D is None else U + D, None if A is None else eye_like(A) + A)
 
 
 def orthonormal_factor(X: Array) -> Array:

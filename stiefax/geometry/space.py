@@ -64,6 +64,10 @@ class Space:
         return space, space.pack(arrays)
 
     @property
+    def entries(self) -> int:
+        return sum(math.prod(leaf.shape) for leaf in self.leaves)
+
+    @property
     def dimension(self) -> int:
         return sum(leaf.dimension for leaf in self.leaves)
 
@@ -136,14 +140,10 @@ class Space:
     def size(self, point: Vector) -> Array:
         return jnp.sqrt(self.total([size**2 for size in self.sizes(point)]))
 
-    def squares(self, vector: Vector) -> tuple[Array, ...]:
-        """Return the squared norm of each leaf."""
-        return tuple(self.inner(x, x) for x in vector)
-
-    def overshoot(self, squares: Sequence[Array]) -> Array:
+    def overshoot(self, vector: Vector) -> Array:
         """Return the largest ‖Z‖/‖U‖ over the constrained leaves: at most 1 in a short step."""
-        pairs = zip(self.leaves, squares, strict=True)
-        ratios = [square / leaf.columns for leaf, square in pairs if leaf.constrained]
+        pairs = zip(self.leaves, vector, strict=True)
+        ratios = [self.inner(Z, Z) / leaf.columns for leaf, Z in pairs if leaf.constrained]
         return jnp.sqrt(functools.reduce(jnp.maximum, ratios, jnp.zeros((), self.dtype)))
 
     def project(self, point: Vector) -> Vector:

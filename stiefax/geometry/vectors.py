@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .linalg import scale
 
-# One entry for each leaf: an array, or the `Split` of one.
+# One entry for each leaf: an array, or a `Motion`.
 Vector: TypeAlias = tuple[Any, ...]
 T = TypeVar("T")
 

@@ -21,9 +21,10 @@ from .lanes import lanewise
 _POINTS_PER_SOLVE = 40  # working memory of a solve, in points
 _CPU_BYTES = 2**28  # for one chunk
 _CPU_ENTRIES = 2048  # in the points of a chunk, so that its working set stays in the cache
-_CPU_WIDTH = 64
+_CPU_WIDTH = 48
 _LANEWISE_ENTRIES = 128  # of a point, up to which the batch axis is better placed last
-_BLOCK_CHUNKS = 32  # chunks for each call from Python
+_ONE_KERNEL_STARTS = 1000  # from which one kernel is worth its longer compilation
+_BLOCK_CHUNKS = 128  # chunks for each call from Python
 
 
 @jax.tree_util.register_static
@@ -34,12 +35,9 @@ class Plan:
     width: int
     chunks: int
     lanewise: bool
+    one_kernel: bool
     mesh: Mesh | None
     threads: int
-
-    @property
-    def one_kernel(self) -> bool:
-        return self.lanewise and self.mesh is None
 
     @property
     def block(self) -> int:
@@ -59,23 +57,24 @@ def make_plan(
     # XLA runs the small kernels of one program on one core, and separate calls side by side.
     threads = _cores() if on_cpu and mesh is None and not traced else 1
     share = math.ceil(count / (mesh.size if mesh else threads))
-    entries = sum(math.prod(leaf.shape) for leaf in objective.space.leaves)
+    entries = objective.space.entries
     if width is None:
         per_solve = 8 * (_POINTS_PER_SOLVE * entries + _intermediates(objective))
         per_solve += history_bytes(objective.space, settings)
         if on_cpu:
-            width = min(_CPU_BYTES // per_solve, max(_CPU_ENTRIES // entries, 4), _CPU_WIDTH)
+            width = min(_CPU_BYTES // per_solve, max(_CPU_ENTRIES // entries, 4))
+            width = min(power_of_two_below(width), _CPU_WIDTH)
         else:
             memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**33)
-            width = min(memory // 8 // per_solve, 2**16)
-        width = power_of_two_below(width)
+            width = power_of_two_below(min(memory // 8 // per_solve, 2**16))
     width = min(width, power_of_two_below(2 * share - 1))
     chunks = math.ceil(share / width)
     if not traced:
         # Several blocks for each thread, so that they even out. Powers of two limit compilations.
-        chunks = 1 if settings.history else min(power_of_two_below(chunks // 8), _BLOCK_CHUNKS)
+        chunks = 1 if settings.history else min(power_of_two_below(chunks // 4), _BLOCK_CHUNKS)
     in_lanes = on_cpu and not traced and entries <= _LANEWISE_ENTRIES and width >= 8
-    return Plan(width, chunks, in_lanes, mesh, threads)
+    one_kernel = in_lanes and mesh is None and count >= _ONE_KERNEL_STARTS
+    return Plan(width, chunks, in_lanes, one_kernel, mesh, threads)
 
 
 def solve_block(

@@ -79,8 +79,6 @@ class _Lanes(NamedTuple):
             results = bind(*(jnp.broadcast_to(self.spread(x), shapes[0]) for x in inputs))
         elif name in _LEAVING_LAST_AXIS:
             results = bind(*map(self.spread, inputs))
-        elif name == "reduce" and not any(x.batched for x in inputs[len(shapes) :]):
-            results = bind(*map(self.spread, inputs[: len(shapes)]), *arrays[len(shapes) :])
         elif name == "broadcast_in_dim":
             axes = (*options["broadcast_dimensions"], len(shapes[0]) - 1)
             results = [lax.broadcast_in_dim(arrays[0], shapes[0], axes)]

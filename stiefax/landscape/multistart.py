@@ -167,9 +167,10 @@ class _Run:
         count, block = len(self.atol), self.plan.block
         pending, budget = np.arange(count), _UNLIMITED
         if count > self.plan.threads * block or self.plan.threads == 1:
-            advance(self._solve_rows(pending[:block], budget))
-            used, pending = self.results.evaluations[:block], pending[block:]
-            usual = np.quantile(used[used > 1] if used.max() > 1 else used, [0.5, 0.96])
+            pilot = min(block, 4 * self.plan.block // self.plan.chunks)
+            advance(self._solve_rows(pending[:pilot], budget))
+            used, pending = self.results.evaluations[:pilot], pending[pilot:]
+            usual = np.quantile(used[used > 1] if used.max() > 1 else used, [0.5, 0.93])
             budget = math.ceil(min(4 * usual[0], usual[1]))
         else:  # compile before the threads start, so that they do not each do it
             self._solve_rows(pending[:0], budget)
@@ -179,7 +180,8 @@ class _Run:
                 if pending.size <= self.plan.threads * self.plan.width:
                     budget = _UNLIMITED
                 # Short of work, send blocks partly empty: an empty chunk costs next to nothing.
-                share = min(block, math.ceil(pending.size / self.plan.threads))
+                turns = math.ceil(pending.size / (block * self.plan.threads))
+                share = math.ceil(pending.size / (turns * self.plan.threads))
                 blocks = [pending[i : i + share] for i in range(0, pending.size, share)]
                 for finished in pool.map(self._solve_rows, blocks, [budget] * len(blocks)):
                     advance(finished)
@@ -191,10 +193,12 @@ class _Run:
 
     def _solve_rows(self, rows: np.ndarray, budget: int) -> int:
         """Solve from these starts, store the results, and return how many finished."""
+        adjacent = rows.size and rows[-1] - rows[0] == rows.size - 1
+        where = slice(rows[0], rows[-1] + 1) if adjacent else rows  # a slice copies much faster
 
         def padded(array: np.ndarray) -> np.ndarray:
-            block = np.full((self.plan.block, *array.shape[1:]), np.nan, array.dtype)
-            block[: rows.size] = array[rows]  # the NaN rows fail at once
+            block = np.empty((self.plan.block, *array.shape[1:]), array.dtype)
+            block[: rows.size], block[rows.size :] = array[where], np.nan  # NaN fails at once
             return block
 
         with jax.enable_x64(self.x64):
@@ -203,13 +207,15 @@ class _Run:
             )
             settings = dataclasses.replace(self.settings, budget=np.array(budget, np.int32))
             arguments = *batch, self.objective, self.method, settings
-            result = run_compiled(solve_block, self.plan, *arguments, one_kernel=self.plan.one_kernel)
+            result = run_compiled(
+                solve_block, self.plan, *arguments, one_kernel=self.plan.one_kernel
+            )
             result = jax.tree.map(np.asarray, result)
         if self.results is None:
             count = len(self.atol)
             self.results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), result)
         for store, part in zip(*map(jax.tree.leaves, (self.results, result)), strict=True):
-            store[rows] = part[: rows.size]
+            store[where] = part[: rows.size]
         return int(np.sum(result.status[: rows.size] != RUNNING))
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:

@@ -36,7 +36,7 @@ def sketch(space: Space, symmetry: Any, arrays: list[np.ndarray]) -> tuple[np.nd
     """
     if callable(symmetry):
         symmetry = trace(symmetry, (space.example,))
-    count, entries = len(arrays[0]), sum(math.prod(leaf.shape) for leaf in space.leaves)
+    count, entries = len(arrays[0]), space.entries
     width = min(max(_CHUNK_ENTRIES // entries, 1), 1 << (count - 1).bit_length())
     parts = []
     for first in range(0, count, width):

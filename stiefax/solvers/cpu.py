@@ -20,7 +20,9 @@ _ONE_CORE = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
-_NO_LIBRARIES = {
+_ONE_KERNEL = {
+    "xla_backend_optimization_level": 2,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
@@ -58,7 +60,7 @@ def tuned(program: Callable, data: Sequence[Any], one_kernel: bool) -> Callable:
     plain = jax.jit(program)
     equations = list(_equations(plain.trace(*data).jaxpr.jaxpr))
     if one_kernel and all(map(_inlines, equations)):
-        jitted = jax.jit(_as_one_kernel(plain), compiler_options=_ALWAYS | _ONE_CORE | _NO_LIBRARIES)
+        jitted = jax.jit(_as_one_kernel(plain), compiler_options=_ALWAYS | _ONE_CORE | _ONE_KERNEL)
     else:
         small = max(map(_largest, equations), default=0) <= _SMALL
         jitted = jax.jit(program, compiler_options=_ALWAYS | (_ONE_CORE if small else {}))

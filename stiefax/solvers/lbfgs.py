@@ -1,21 +1,21 @@
 """Limited-memory BFGS in compact form."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._values import check_count, static, value_class
-from ..geometry.linalg import matvec, scale, vecmat
+from ..geometry.linalg import matvec, vecmat
 from ..geometry.retractions import Cayley, Retraction
 from ..geometry.space import Space
 from ..geometry.vectors import Vector, scaled, subtract
 from .last_pair import LastPair
 from .method import Method, Move, Outcome, PreconditionedMethod, first_length, ratio
 from .problem import Iterate, Problem
-from .secant import Scaling, Verdict, modes, total
+from .secant import Metric, Verdict
 
 _SMALL = 256  # entries up to which rewriting the whole memory beats a scatter under vmap
 
@@ -29,8 +29,7 @@ class _State(NamedTuple):
     R_inverse: Array  # R holds ⟨sᵢ, yⱼ⟩ wherever pair i is not newer than pair j
     D: Array  # the diagonal of R
     Sg: Array  # ⟨sᵢ, ∂G⟩
-    scaling: Scaling | None  # None with a preconditioner
-    gamma: Array  # the scale of the initial inverse Hessian
+    metric: Any  # a `Metric`, or the factor of the preconditioner
     length: Array
     rejected: Array  # whether the last trial was
 
@@ -39,8 +38,8 @@ class _State(NamedTuple):
 class LBFGS(PreconditionedMethod):
     """A quasi-Newton method that builds the inverse Hessian from the last few steps.
 
-    Without a preconditioner it also learns a curvature for each way to move: the rotation of each
-    pair of columns, the motion of each column out of their span, and each free leaf.
+    Without a preconditioner it learns a diagonal one as it goes, with a weight for each row, each
+    column and the rotation of each pair of columns.
 
     Args:
         memory: The number of steps remembered. Each takes the space of two points. With 1, a
@@ -60,7 +59,7 @@ class LBFGS(PreconditionedMethod):
         object.__setattr__(self, "memory", int(self.memory))
 
     @property
-    def splits(self) -> bool:
+    def turns(self) -> bool:
         return self.preconditioner is None
 
     def traced(self, space: Space) -> Method:
@@ -71,34 +70,47 @@ class LBFGS(PreconditionedMethod):
     def start(self, problem: Problem, here: Iterate) -> _State:
         ring = jax.tree.map(lambda x: jnp.zeros((self.memory, x.size), x.dtype), here.gradient)
         zeros = jnp.zeros(self.memory, problem.space.dtype)
-        return _State(
-            S=ring,
-            Y=ring,
-            slot=jnp.int32(0),
-            R_inverse=jnp.diag(zeros),
-            D=zeros,
-            Sg=zeros,
-            scaling=Scaling.start(problem, here.gradient) if self.splits else None,
-            gamma=first_length(
+        if self.turns:
+            metric: Any = Metric.start(problem, here)
+        else:
+            metric = first_length(
                 problem, here, self.precondition(problem, here.point, here.gradient)
-            ),
-            length=problem.number(1),
-            rejected=jnp.bool_(False),
+            )
+        return _State(
+            ring,
+            ring,
+            jnp.int32(0),
+            jnp.diag(zeros),
+            zeros,
+            zeros,
+            metric,
+            zeros[0] + 1,
+            jnp.bool_(False),
         )
 
     def propose(self, problem: Problem, here: Iterate, state: _State) -> Move:
-        space, a = problem.space, matvec(state.R_inverse, state.Sg)
+        a = matvec(state.R_inverse, state.Sg)
         q = subtract(here.gradient, _combine(a, state.Y, here.gradient))
-        if state.scaling is None:
-            r = self.precondition(problem, here.point, space.tangent(here.point, q))
-        else:
-            r = jax.tree.map(scale, state.scaling.weights, q)
-        r = scaled(state.gamma, r)
+        r = (
+            state.metric.apply(q)
+            if self.turns
+            else scaled(state.metric, self._on(problem, here, q))
+        )
         b = vecmat(_inners(problem, state.Y, r) - state.D * a, state.R_inverse)
         direction = subtract(_combine(b, state.S, here.gradient), r)
-        if self.retraction.needs_tangent and not self.splits:
-            direction = space.tangent(here.point, direction)
-        return self.move(problem, here, direction, state.length)
+        if self.retraction.needs_tangent and not self.turns:
+            direction = problem.space.tangent(here.point, direction)
+        return self.move(problem, here, direction, state.length)._replace(notes=state.metric)
+
+    def _on(self, problem: Problem, here: Iterate, vector: Vector) -> Vector:
+        """Apply the preconditioner to the tangent part of a vector."""
+        return self.precondition(problem, here.point, problem.space.tangent(here.point, vector))
+
+    def measure(
+        self, problem: Problem, here: Iterate, move: Move, trial: Iterate, scale: Array
+    ) -> Outcome:
+        measure = move.notes.measure if self.turns else super().measure
+        return measure(problem, here, move, trial, scale)
 
     def review(
         self, problem: Problem, here: Iterate, state: _State, move: Move, outcome: Outcome
@@ -106,19 +118,16 @@ class LBFGS(PreconditionedMethod):
         space, trial = problem.space, outcome.trial
         # The pairs are not transported: near a solution the tangent spaces hardly differ.
         y = subtract(trial.gradient, here.gradient)
-        if state.scaling is None:
-            s, scaling = subtract(trial.point, here.point), None
-            sy = space.inner(s, y)
-            accept, keep, length = Verdict.on(problem, move, outcome, sy, space.inner(y, y))
-            tangent_y = space.tangent(here.point, y)
-            yHy = space.inner(y, self.precondition(problem, here.point, tangent_y))
+        if self.turns:
+            s = scaled(move.length, move.direction)
+            verdict, metric, sy, _ = state.metric.after(problem, here, move, outcome)
         else:
-            s, sy = scaled(move.length, move.direction), move.length * (outcome.slope - move.slope)
-            ss, yy = modes(problem, (s, s), (y, y))
-            accept, keep, length = Verdict.on(problem, move, outcome, sy, total(yy))
-            scaling = state.scaling.after(ss, yy, sy, keep)
-            yHy = total(yy, scaling.weights)
+            s = subtract(trial.point, here.point)
+            sy, yHy = space.inner(s, y), space.inner(y, self._on(problem, here, y))
+            verdict = Verdict.on(problem, move, outcome, sy, space.inner(y, y), move.distance)
+            metric = jnp.where(verdict.keep, ratio(sy, yHy, state.metric), state.metric)
 
+        accept, keep, idle, length = verdict
         s, y = jax.tree.map(lambda x: jnp.where(accept, x, 0), (s, y))
         S, Y = _store(state.S, state.slot, s), _store(state.Y, state.slot, y)
         Sg = jnp.where(accept, _inners(problem, S, trial.gradient), state.Sg)
@@ -126,8 +135,8 @@ class LBFGS(PreconditionedMethod):
         R_inverse = jnp.where(is_new[:, None] | is_new[None, :], 0, state.R_inverse)
         column = jnp.where(is_new, 1, -matvec(R_inverse, Sg - state.Sg)) / sy
         R_inverse = jnp.where(keep & is_new[None, :], column[:, None], R_inverse)
-        # Forget pairs that point uphill, or that have led to two rejections in a row.
-        trusted = (move.slope < 0) & (accept | ~state.rejected)
+        # Forget pairs that point uphill or nowhere, or have led to two rejections in a row.
+        trusted = (move.slope < 0) & ~idle & (accept | ~state.rejected)
         return accept, _State(
             S=S,
             Y=Y,
@@ -135,8 +144,7 @@ class LBFGS(PreconditionedMethod):
             R_inverse=jnp.where(trusted, R_inverse, 0),
             D=jnp.where(is_new, sy, state.D),
             Sg=Sg,
-            scaling=scaling,
-            gamma=jnp.where(keep, ratio(sy, yHy, state.gamma), state.gamma),
+            metric=metric,
             length=length,
             rejected=~accept,
         )

@@ -57,7 +57,7 @@ def solve(objective: Objective, start: Vector, method: Method, settings: Setting
     """Run `method` from `start`. The point of the result is still packed."""
     space = objective.space
     point = space.project(start)
-    problem, here = Problem.at(objective, point, method.splits)
+    problem, here = Problem.at(objective, point, method.turns)
     run = _Run(problem, method, settings, StepBar() if settings.progress else None)
     state = lax.while_loop(lambda s: s[1], lambda s: run.round(s[0]), run.start(here))[0]
     here = state.here
@@ -192,7 +192,7 @@ class _Run:
         small, aim = here.grad_norm <= self.atol, self.atol
         if not stationarity.is_double(problem):
             # Some 1e-19 below the unit the squares underflow, and the gradient only seems zero.
-            nonzero = jnp.stack([g.any() for g in jax.tree.leaves(here.gradient)]).any()
+            nonzero = jnp.stack([g.any() for g in problem.sized(here.gradient)]).any()
             lost = (here.grad_norm == 0) & nonzero
             lost &= self.atol < 1e-18
             small, stuck = small & ~lost, stuck | (lost & ~self.endless)

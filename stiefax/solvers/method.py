@@ -17,14 +17,6 @@ from .problem import Iterate, Problem
 from .tracing import trace
 
 
-class Line(NamedTuple):
-    """A direction with its inner products."""
-
-    direction: Vector
-    slope: Array  # ⟨∂G, direction⟩
-    squares: tuple[Array, ...]  # ‖direction‖² in each leaf
-
-
 class Move(NamedTuple):
     """A trial point, retracted from length·direction."""
 
@@ -60,8 +52,8 @@ class Method(abc.ABC):
         return type(self).__name__
 
     @property
-    def splits(self) -> bool:
-        """Whether the method takes gradients, and gives directions, as `Split` parts."""
+    def turns(self) -> bool:
+        """Whether the method takes gradients, and gives directions, as `Motion`s."""
         return False
 
     @property
@@ -115,18 +107,11 @@ class Method(abc.ABC):
     ) -> Move:
         """Return the move along `direction`. A `short` one turns no leaf by more than its norm."""
         space = problem.space
-        line = Line(direction, space.inner(here.gradient, direction), space.squares(direction))
-        return self.move_on(problem, here, line, length, short)
-
-    def move_on(
-        self, problem: Problem, here: Iterate, line: Line, length: Array, short: bool = True
-    ) -> Move:
-        space = problem.space
         if short:
-            length = jnp.minimum(length, 1 / space.overshoot(line.squares))
-        point = problem.retract(self.retraction, here.point, scaled(length, line.direction), short)
-        distance = length * jnp.sqrt(space.total(line.squares))
-        return Move(point, line.direction, length, line.slope, distance)
+            length = jnp.minimum(length, 1 / space.overshoot(direction))
+        point = problem.retract(self.retraction, here.point, scaled(length, direction), short)
+        slope = space.inner(here.gradient, direction)
+        return Move(point, direction, length, slope, length * space.norm(direction))
 
 
 class PreconditionedMethod(Method):
@@ -174,7 +159,10 @@ def outcome_of(
     rounding = max(problem.epsilon, epsilon(problem.objective.dtype))
     noise = 16 * rounding * (problem.number(jnp.abs(here.value)) / problem.unit + terms)
     blind = (jnp.abs(observed - estimated) <= noise) | (observed == 0)
-    change = jnp.where(trial.is_finite, jnp.where(blind, estimated, observed), jnp.nan)
+    # XLA repeats cheap operations in every kernel that needs their result, but not a division.
+    change = jnp.where(blind, estimated, observed) / problem.number(
+        jnp.where(trial.is_finite, 1, jnp.nan)
+    )
     return Outcome(trial, change, slope, noise)
 
 

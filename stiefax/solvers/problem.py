@@ -11,9 +11,9 @@ from jax import Array
 
 from ..geometry import stiefel
 from ..geometry.linalg import epsilon, inner, matmul
+from ..geometry.motion import Motion, motion_gradient
 from ..geometry.retractions import Retraction
 from ..geometry.space import Space
-from ..geometry.splitting import Split, split
 from ..geometry.vectors import Vector, add_scaled, scaled, subtract
 from .objective import Objective
 
@@ -42,16 +42,16 @@ class Problem:
 
     objective: Objective
     unit: Array
-    split: bool  # whether gradients and steps are held as `Split` parts
+    turns: bool  # whether gradients and steps are `Motion`s, not tangent vectors
 
     @staticmethod
-    def at(objective: Objective, point: Vector, split: bool = False) -> tuple["Problem", Iterate]:
+    def at(objective: Objective, point: Vector, turns: bool = False) -> tuple["Problem", Iterate]:
         """Return the problem with its unit taken at `point`, and the iterate there."""
         value, aux, gradient = objective.differentiate(point)
         dtype = objective.space.dtype
         entries = [jnp.max(jnp.abs(g), initial=0).astype(dtype) for g in gradient]
         largest = jax.lax.stop_gradient(functools.reduce(jnp.maximum, entries))
-        problem = Problem(objective, _power_of_two(largest), split)
+        problem = Problem(objective, _power_of_two(largest), turns)
         return problem, problem._iterate(point, value, aux, gradient)
 
     @property
@@ -72,9 +72,12 @@ class Problem:
 
     def _iterate(self, point: Vector, value: Array, aux: Any, ambient: Vector) -> Iterate:
         ambient = scaled(1 / self.unit, ambient)
-        if self.split:
+        if self.turns:
             pairs = self.space.map(
-                split, lambda x, g: (Split(None, g), jnp.zeros((1, 1), x.dtype)), point, ambient
+                motion_gradient,
+                lambda x, g: (Motion(None, g), jnp.zeros((1, 1), x.dtype)),
+                point,
+                ambient,
             )
             gradient, sigma = zip(*pairs, strict=True)
         else:
@@ -83,7 +86,13 @@ class Problem:
                 lambda U, G, S: G - matmul(U, S), lambda x, g, _: g, point, ambient, sigma
             )
         normal_norms = tuple(self.number(jnp.sqrt(inner(S, S))) for S in sigma)
-        return Iterate(point, value, aux, gradient, self.space.norm(gradient), normal_norms)
+        return Iterate(
+            point, value, aux, gradient, self.space.norm(self.sized(gradient)), normal_norms
+        )
+
+    def sized(self, gradient: Vector) -> Vector:
+        """Return one array for each leaf of a gradient, with the norm of that leaf's ∂G."""
+        return tuple(x.whole for x in gradient) if self.turns else gradient
 
     def _multipliers(self, point: Vector, ambient: Vector) -> Vector:
         return self.space.map(
@@ -91,9 +100,9 @@ class Problem:
         )
 
     def retract(self, retraction: Retraction, point: Vector, step: Vector, short: bool) -> Vector:
-        """Follow a tangent step. It is `short` if its `space.overshoot` is at most 1."""
-        if self.split:
-            return self.space.map(retraction.split_step, lambda x, z: x + z.tilt, point, step)
+        """Follow a tangent step. It is `short` if `space.overshoot(step)` is at most 1."""
+        if self.turns:
+            return self.space.map(retraction.follow, lambda x, z: x + z.shift, point, step)
         return self.space.map(
             retraction.short_step if short else retraction.step, jnp.add, point, step
         )

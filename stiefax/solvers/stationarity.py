@@ -6,9 +6,7 @@ at a zero-residual solution and does not depend on where the solve began.
 """
 
 import functools
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,7 +35,8 @@ def gradient_scales(problem: Problem, here: Iterate) -> tuple[Array, ...]:
     distance = 1e-4 if is_double(problem) else 2e-3
     direction = problem.space.generic_tangent(here.point)
     nearby = problem.evaluate(problem.nudge(here.point, distance, direction))
-    changes = [_norm(problem, x) / distance for x in subtract(nearby.gradient, here.gradient)]
+    differences = problem.sized(subtract(nearby.gradient, here.gradient))
+    changes = [_norm(problem, x) / distance for x in differences]
     return tuple(jnp.where(jnp.isfinite(change), change, 0) for change in changes)
 
 
@@ -48,14 +47,15 @@ def excess(
 
     The tolerance is raised by `floor` times the rounding error of ∇G − UΣ.
     """
-    ratios = []
-    for gradient, scale, normal in zip(here.gradient, scales, here.normal_norms, strict=True):
+    ratios, gradients = [], problem.sized(here.gradient)
+    for gradient, scale, normal in zip(gradients, scales, here.normal_norms, strict=True):
         tolerance = rtol * scale + floor * _CANCELLATION * problem.epsilon * normal
         norm = _norm(problem, gradient)
         ratios.append(jnp.where(norm == 0, 0, norm / tolerance))
     return functools.reduce(jnp.maximum, ratios)
 
 
-def _norm(problem: Problem, leaf: Any) -> Array:
-    parts = [safe_norms(x.reshape(-1, x.shape[-1]))[0, 0] for x in jax.tree.leaves(leaf) if x.size]
-    return problem.number(functools.reduce(jnp.hypot, parts) if parts else 0)
+def _norm(problem: Problem, x: Array) -> Array:
+    if x.size == 0:
+        return problem.number(0)
+    return problem.number(safe_norms(x.reshape(-1, x.shape[-1]))[0, 0])

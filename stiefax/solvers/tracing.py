@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax
 
 from .._values import is_traced, static, value_class
+from . import thin
 from .captured import snapshot
 from .compiling import CACHE_SIZE, merge, split
 
@@ -85,7 +86,7 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
     before = snapshot(roots)
     closed, outputs = jax.make_jaxpr(call, return_shape=True)(data, inputs)
     program, constants = (
-        Program(_without_constants(closed, data, inputs), outputs),
+        Program(_prepared(closed, data, inputs), outputs),
         list(closed.consts),
     )
     if not is_traced(constants):
@@ -99,8 +100,12 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
     return Traced(program, constants + data)
 
 
-def _without_constants(closed: Any, *arguments: Any) -> Any:
-    """Return a jaxpr that takes the constants as its first inputs, and so does not hold them."""
+def _prepared(closed: Any, *arguments: Any) -> Any:
+    """Return a jaxpr with its thin products made fast, which takes the constants as its first
+    inputs and so does not hold them."""
+    if thin.has_thin_product(closed.jaxpr):
+        evaluate = functools.partial(thin.evaluate, closed.jaxpr)
+        return jax.make_jaxpr(evaluate)(*closed.consts, *jax.tree.leaves(arguments)).jaxpr
     if not closed.consts:
         return closed.jaxpr
     evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
