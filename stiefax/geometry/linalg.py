@@ -143,7 +143,7 @@ def inverse(X: Array) -> Array:
     """Return X⁻¹ for a matrix that needs no pivoting, such as one with Hermitian part ⪰ I."""
     p = X.shape[-1]
     if p > _INLINE_INVERSE:
-        return _large_inverse(X)
+        return jnp.linalg.inv(X)
     rows = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2)
     columns = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 1)
 
@@ -157,11 +157,10 @@ def inverse(X: Array) -> Array:
     return lax.fori_loop(0, p, eliminate, X, unroll=p <= 2)
 
 
-def _large_inverse(X: Array) -> Array:
-    """Return X⁻¹. For X = I − D so near I that D⁴ is rounding, (I + D)(I + D²) is much faster."""
-    D = eye_like(X) - X
-    square = matmul(D, D)
-    near = jnp.all(squared_norms(square) <= epsilon(X.dtype))
+def resolvent(D: Array) -> Array:
+    """Return (I − D)⁻¹. For a D so small that D⁴ is rounding, (I + D)(I + D²) is much faster."""
+    identity, square = eye_like(D), matmul(D, D)
+    near = jnp.all(squared_norms(square) <= epsilon(D.dtype))
     return lax.cond(
-        near, lambda: eye_like(X) + D + square + matmul(D, square), lambda: jnp.linalg.inv(X)
+        near, lambda: identity + D + square + matmul(D, square), lambda: inverse(identity - D)
     )

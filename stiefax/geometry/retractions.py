@@ -13,9 +13,9 @@ from .linalg import (
     epsilon,
     eye_like,
     gram,
-    hermitian,
     inverse,
     matmul,
+    resolvent,
     safe_norms,
     scale,
     shortening,
@@ -61,14 +61,14 @@ class Retraction(abc.ABC):
         Z = motion.velocity(U)
         return self.short_step(U, stiefel.tangent(U, Z) if self.needs_tangent else Z)
 
-    def advance(self, U: Array, X: Array, length: Array) -> tuple[Array, Array]:
-        """Return U₊ − U for a step along length·tangent(U, X), and X carried to U₊.
+    def advance(self, U: Array, Z: Array, A: Array, length: Array) -> tuple[Array, Array]:
+        """Return U₊ − U for a step along length·Z, and Z carried to U₊. Z is tangent, A is UᴴZ.
 
         This is the step of a training loop, which must `repair` U₊ after a long step or when
         rounding has built up. `length` is one number for each matrix.
         """
-        V = self.step(U, scale(length, stiefel.tangent(U, X)))
-        return jnp.where(length * safe_norms(X) == 0, 0, V - U), stiefel.tangent(V, X)
+        V = self.step(U, scale(length, Z))
+        return jnp.where(length * safe_norms(Z) == 0, 0, V - U), stiefel.tangent(V, Z)
 
 
 @value_class
@@ -124,18 +124,18 @@ class Cayley(Retraction):
         M = inverse(identity - skew(B) / 2 + (gram(Z, Z) - gram(B, B)) / 4)
         return matmul(U, matmul(T, 2 * M - matmul(B, M) - identity)) + matmul(Z, M)
 
-    def advance(self, U: Array, X: Array, length: Array) -> tuple[Array, Array]:
-        """The rotation that moves U carries X too, at no cost: U₊ − U is length·(X + X₊)/2."""
-        reach = jnp.abs(length) * jnp.sqrt(squared_norms(X))
+    def advance(self, U: Array, Z: Array, A: Array, length: Array) -> tuple[Array, Array]:
+        """The rotation that moves U carries Z too, at no cost: U₊ − U is length·(Z + Z₊)/2."""
+        reach = jnp.abs(length) * jnp.sqrt(squared_norms(Z))
         length = length * shortening(reach, pivoted.longest_step(U))
-        B = gram(U, X)
-        if U.shape[-2] == U.shape[-1]:
-            generator, leaving = skew(B), matmul(U, skew(B))
+        if U.shape[-2] > U.shape[-1]:
+            bend = scale(length / 2, gram(Z, Z) + matmul(A, A))
+            A, leaving = A - bend, Z - matmul(U, bend)
         else:
-            bend = scale(length / 2, gram(X, X) - gram(B, B))
-            generator, leaving = skew(B) - bend, X - matmul(U, hermitian(B) + bend)
-        mean = matmul(leaving, inverse(eye_like(B) - scale(length / 2, generator)))
-        return scale(length, mean), 2 * mean - X
+            leaving = Z
+        change = matmul(leaving, scale(length, resolvent(scale(length / 2, A))))
+        moved = reach > epsilon(U.dtype) ** 2  # or else `change` may have underflowed
+        return change, jnp.where(moved, scale(2 / jnp.where(moved, length, 1), change) - Z, Z)
 
 
 @value_class

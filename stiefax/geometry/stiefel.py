@@ -1,8 +1,10 @@
 """The Stiefel manifold of tall matrices, UᴴU = I, with the metric of the surrounding space."""
 
+from typing import NamedTuple
+
 from jax import Array
 
-from .linalg import eye_like, gram, hermitian, matmul
+from .linalg import eye_like, gram, hermitian, matmul, skew
 
 
 def defect(U: Array) -> Array:
@@ -19,6 +21,21 @@ def multipliers(U: Array, gradient: Array) -> Array:
 def tangent(U: Array, X: Array) -> Array:
     """Return the part of X that is tangent at U. For X = ∇G this is ∂G = ∇G − UΣ."""
     return X - matmul(U, multipliers(U, X))
+
+
+class Resolved(NamedTuple):
+    """A matrix as Z + UΣ with Z tangent at U."""
+
+    Z: Array
+    A: Array  # UᴴZ, which is skew-Hermitian
+    Sigma: Array
+
+
+def resolve(U: Array, X: Array) -> Resolved:
+    """Return the tangent part of X, with the small factors that finding it gives for free."""
+    B = gram(U, X)
+    Z = matmul(U, skew(B)) if U.shape[-2] == U.shape[-1] else X - matmul(U, hermitian(B))
+    return Resolved(Z, skew(B), hermitian(B))
 
 
 def polish(U: Array) -> Array:

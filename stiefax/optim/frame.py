@@ -1,7 +1,6 @@
 """One constrained leaf during a training step."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,10 @@ from jax import Array, lax
 from .._values import static, value_class
 from ..geometry import stiefel
 from ..geometry.leaves import Leaf
-from ..geometry.linalg import epsilon, gram, matmul, squared_norms
+from ..geometry.linalg import adjoint, epsilon, matmul, squared_norms
 from ..geometry.polar import repair
 from ..geometry.retractions import Retraction
+from ..geometry.stiefel import Resolved
 from ..geometry.vectors import scrambled
 
 _PROBES = 8  # vectors on which UᴴU − I is sampled when it has many more columns
@@ -34,40 +34,38 @@ class Frame:
         if p <= 4 * _PROBES:
             return Frame(leaf, U, squared_norms(stiefel.defect(U)) / p)
         probes = scrambled(jnp.zeros((*U.shape[:-2], p, _PROBES), U.dtype), 0)
-        residual = gram(matmul(U, probes), U) - probes.mT.conj()
+        rows = lax.optimization_barrier(adjoint(matmul(U, probes)))  # faster than a fused transpose
+        residual = matmul(rows, U) - adjoint(probes)
         return Frame(leaf, U, squared_norms(residual) / squared_norms(probes))
 
-    def embedded(self, gradient: Array) -> Array:
-        """Return ∂G, packed. Far from the manifold it means nothing, and is zero."""
-        return jnp.where(
-            self.error < 0.01, stiefel.tangent(self.point, self.leaf.pack(gradient)), 0
-        )
+    def resolve(self, vector: Array) -> Resolved:
+        """Return the parts of a packed vector. Far from the manifold they mean nothing, and are 0."""
+        parts = stiefel.resolve(self.point, vector)
+        return jax.tree.map(lambda x: jnp.where(self.error < 0.01, x, 0), parts)
 
+    @functools.partial(jax.jit, static_argnames="carry")  # for training loops that are not jitted
     def move(
         self,
         retraction: Retraction,
-        vector: Array,
+        along: Resolved,
         length: Array | float,
         momentum: Array | None = None,
+        carry: bool = False,
     ) -> tuple[Array, Array | None]:
-        """Return the update for a step along length·vector, and the momentum at the new point."""
-        if momentum is vector:  # the retraction carries its own vector along
-            return self._move(retraction, vector, length, None, True)
-        return self._move(retraction, vector, length, momentum, False)
+        """Return the update for a step along length·Z, and the momentum at the new point.
 
-    @functools.partial(jax.jit, static_argnums=5)  # for training loops that are not jitted
-    def _move(
-        self, retraction: Retraction, vector: Array, length: Array, momentum: Any, carry: bool
-    ) -> tuple[Array, Array | None]:
+        With `carry`, Z itself is the momentum.
+        """
         U = self.point
         length = jnp.broadcast_to(jnp.asarray(length).astype(self.error.dtype), self.error.shape)
         carried: Array | None
-        change, carried = retraction.advance(U, vector, length)
+        change, carried = retraction.advance(U, along.Z, along.A, length)
         if not carry:
             carried = None if momentum is None else stiefel.tangent(U + change, momentum)
 
         # Without a step, an error that the leaf's own rounding explains is left alone.
-        squared_step = length**2 * squared_norms(vector)
+        # The rounding of Z grows with the normal part that was taken off it, so that counts too.
+        squared_step = length**2 * (squared_norms(along.Z) + squared_norms(along.Sigma))
         resting = max(4 * epsilon(self.leaf.dtype), 8 * _DRIFT * epsilon(U.dtype))
         tolerated = jnp.where(squared_step == 0, resting, _DRIFT * epsilon(U.dtype))
         needed = jnp.any(~(self.error <= tolerated**2) | (squared_step > 4))

@@ -10,6 +10,8 @@ from jax import Array
 from .._values import check_number
 from ..geometry.linalg import scale, squared_norms
 from ..geometry.retractions import Retraction
+from ..geometry.stiefel import Resolved
+from .frame import Frame
 from .weights import Weights, choose_retraction
 
 
@@ -26,8 +28,9 @@ class State(NamedTuple):
     free: Any  # the state of the plain optax optimiser, for the free leaves
 
 
-# Maps (count, ∂G, mu, nu) of one packed leaf to a direction of ascent, its factor, mu and nu.
-_Rule = Callable[[Array, Array, Any, Any], tuple[Array, Any, Any, Any]]
+# Maps (count, frame, ∇G, mu, nu) of one packed leaf to a direction of ascent, its factor, mu and
+# nu. The old mu is tangent, so a rule may blend ∇G into it first and project once.
+_Rule = Callable[[Array, Frame, Array, Any, Any], tuple[Resolved, Any, Any, Any]]
 
 
 def sgd(
@@ -52,11 +55,13 @@ def sgd(
     if momentum is not None:
         _check_decay("momentum", momentum)
 
-    def rule(count: Array, gradient: Array, mu: Any, nu: None) -> tuple:
+    def rule(count: Array, frame: Frame, gradient: Array, mu: Any, nu: None) -> tuple:
         if momentum is None:
-            return gradient, 1.0, None, None
-        mu = gradient + scale(_real(momentum), mu)
-        return gradient + scale(_real(momentum), mu) if nesterov else mu, 1.0, mu, None
+            return frame.resolve(gradient), 1.0, None, None
+        blend = frame.resolve(gradient + scale(_real(momentum), mu))
+        if not nesterov:
+            return blend, 1.0, blend.Z, None
+        return frame.resolve(gradient + scale(_real(momentum), blend.Z)), 1.0, blend.Z, None
 
     plain = optax.sgd(learning_rate, momentum, nesterov)
     moments = int(momentum is not None)
@@ -93,13 +98,13 @@ def adam(
     _check_decay("b2", b2)
     check_number("eps", _real(eps), "a non-negative number", lambda x: x >= 0)
 
-    def rule(count: Array, gradient: Array, mu: Array, nu: Array) -> tuple:
+    def rule(count: Array, frame: Frame, gradient: Array, mu: Array, nu: Array) -> tuple:
         first, second, offset, t = (_real(x, nu.dtype) for x in (b1, b2, eps, count + 1))
-        mean_square = squared_norms(gradient)[..., 0, 0] / gradient.shape[-1]
-        mu = scale(first, mu) + scale(1 - first, gradient)
-        nu = second * nu + (1 - second) * mean_square
+        blend = frame.resolve(scale(first, mu) + scale(1 - first, gradient))
+        embedded = scale(1 / (1 - first), blend.Z - scale(first, mu))
+        nu = second * nu + (1 - second) * squared_norms(embedded)[..., 0, 0] / gradient.shape[-1]
         divisor = (1 - first**t) * (jnp.sqrt(nu / (1 - second**t)) + offset)
-        return mu, 1 / jnp.where(divisor == 0, 1, divisor)[..., None, None], mu, nu
+        return blend, 1 / jnp.where(divisor == 0, 1, divisor)[..., None, None], blend.Z, nu
 
     plain = optax.adam(learning_rate, b1, b2, eps)
     return _optimiser(rule, 2, plain, learning_rate, constrained, retraction)
@@ -147,9 +152,11 @@ def _optimiser(
         moves, new_mu, new_nu = {}, {}, {}
         for i, frame in weights.frames().items():
             mu, nu = mus and frame.leaf.pack(mus[i]), nus and nus[i]
-            ascent, factor, mu, new_nu[i] = rule(state.count, frame.embedded(gradients[i]), mu, nu)
+            ascent, factor, mu, new_nu[i] = rule(
+                state.count, frame, frame.leaf.pack(gradients[i]), mu, nu
+            )
             length = -_real(rate, frame.error.dtype) * factor
-            moves[i], mu = frame.move(chosen, ascent, length, mu)
+            moves[i], mu = frame.move(chosen, ascent, length, mu, carry=mu is ascent.Z)
             new_mu[i] = None if mu is None else frame.leaf.unpack(mu)
         free_updates, free = only_free(weights, updates), state.free
         if len(weights.leaves) < len(weights.arrays):

@@ -42,13 +42,15 @@ def constrain(
         weights = Weights.of(params, constrained)
         frames, gradients = weights.frames(), weights.flatten(updates)
         embedded = {
-            i: frame.leaf.unpack(frame.embedded(gradients[i])) for i, frame in frames.items()
+            i: x.leaf.unpack(x.resolve(x.leaf.pack(gradients[i])).Z) for i, x in frames.items()
         }
         updates, state = inner.update(
             weights.replace(updates, embedded), state, widened(weights, params), **extra_args
         )
         steps = weights.flatten(updates)
-        moves = {i: x.move(chosen, x.leaf.pack(steps[i]), 1.0)[0] for i, x in frames.items()}
+        moves = {
+            i: x.move(chosen, x.resolve(x.leaf.pack(steps[i])), 1.0)[0] for i, x in frames.items()
+        }
         return weights.replace(updates, moves), state
 
     return optax.GradientTransformationExtraArgs(init, update)
