@@ -20,7 +20,7 @@ from .landscape.table import Landscape
 from .solvers.conjugate_gradient import ConjugateGradient
 from .solvers.lbfgs import LBFGS
 from .solvers.minimize import minimize
-from .solvers.objective import with_gradient
+from .solvers.own_gradient import with_gradient
 from .solvers.result import History, Result, Status
 from .solvers.steepest_descent import SteepestDescent
 from .solvers.steps import Armijo, BarzilaiBorwein, Constant

@@ -92,7 +92,10 @@ def _product(A: Array, U: Array) -> Array:
 
 
 def _hermitian_product(A: Array, U: Array) -> Array:
-    """Return AU as (UᴴA)ᴴ, which is faster on CPU. The barriers keep XLA from turning it back."""
+    """Return AU; for a large A as (UᴴA)ᴴ, which a CPU computes faster."""
+    if A.shape[-1] < 64:
+        return matmul(A, U)
+    # The barriers keep XLA from turning it back.
     rows = lax.optimization_barrier(adjoint(U))
     return adjoint(lax.optimization_barrier(matmul(rows, A)))
 

@@ -91,7 +91,7 @@ def _repair_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 
 def near_polar(X: Array, T: Array | None = None) -> Array:
-    """Return the polar factor of X, or of XT, in two passes over X. Both must be nearly orthonormal.
+    """Return the polar factor of X or XT, for nearly orthonormal ones, in two passes over X.
 
     Forming XᴴX squares the condition number, so a singular value far below 1 gives NaN.
     """

@@ -167,7 +167,8 @@ class _Run:
         count, block = len(self.atol), self.plan.block
         pending, budget = np.arange(count), _UNLIMITED
         if count > self.plan.threads * block or self.plan.threads == 1:
-            pilot = min(block, 4 * self.plan.block // self.plan.chunks)
+            # The other threads wait for this first block, so it is kept short.
+            pilot = block if self.plan.threads == 1 else min(block, 4 * self.plan.width)
             advance(self._solve_rows(pending[:pilot], budget))
             used, pending = self.results.evaluations[:pilot], pending[pilot:]
             usual = np.quantile(used[used > 1] if used.max() > 1 else used, [0.5, 0.93])

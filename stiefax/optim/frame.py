@@ -39,7 +39,7 @@ class Frame:
         return Frame(leaf, U, squared_norms(residual) / squared_norms(probes))
 
     def resolve(self, vector: Array) -> Resolved:
-        """Return the parts of a packed vector. Far from the manifold they mean nothing, and are 0."""
+        """Return the parts of a packed vector, or zeros if the point is far from the manifold."""
         parts = stiefel.resolve(self.point, vector)
         return jax.tree.map(lambda x: jnp.where(self.error < 0.01, x, 0), parts)
 

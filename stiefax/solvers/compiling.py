@@ -54,7 +54,7 @@ def _compiled(
         return function(*merge(data, structure, fixed))
 
     program.__name__ = function.__name__
-    jitted = None if direct else jax.jit(program)
+    jitted: Callable | None = None if direct else jax.jit(program)
 
     def call(*data: Any) -> Any:
         nonlocal jitted

@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from ..geometry.vectors import Vector, add_scaled, from_real, scaled, to_real
 from . import stationarity
 from .krylov import minres
 from .loop import Settings, solve
 from .method import Method
-from .objective import Objective, perturbed
+from .objective import Objective
 from .problem import Problem
 from .result import Result
 
@@ -98,6 +99,27 @@ def _response(objective: Objective, point: Vector, push: Vector) -> Vector:
 
     target = to_real(scaled(-1 / problem.unit, space.tangent(point, push)))
     return from_real(lax.custom_linear_solve(operator, target, inverse, symmetric=True))
+
+
+def perturbed(function: Callable, tree: Any, changes: Any) -> tuple[Callable, list, list]:
+    """Restrict a function of `tree` to the leaves whose change is not a symbolic zero.
+
+    Returns the restricted function, those leaves and their changes.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    moving = {
+        index: change
+        for index, change in enumerate(jax.tree.leaves(changes))
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    }
+
+    def restricted(values: list) -> Any:
+        new = dict(zip(moving, values, strict=True))
+        return function(
+            jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(leaves)])
+        )
+
+    return restricted, [leaves[index] for index in moving], list(moving.values())
 
 
 def _zero_tangent(x: Array) -> Any:

@@ -44,15 +44,14 @@ class LastPair(Method):
 
     def measure(
         self, problem: Problem, here: Iterate, move: Move, trial: Iterate, scale: Array
-    ) -> Outcome:
+    ) -> tuple[Move, Outcome]:
         return move.notes.measure(problem, here, move, trial, scale)
 
     def review(
         self, problem: Problem, here: Iterate, state: _State, move: Move, outcome: Outcome
     ) -> tuple[Array, _State]:
-        (accept, keep, _, length), metric, sy, yHg = state.metric.after(
-            problem, here, move, outcome
-        )
+        verdict, metric, sy, yHg = state.metric.after(problem, here, move, outcome)
+        accept, keep, _, length = verdict
         # BFGS turns the direction d into b·d − H(g − a·y), and ⟨y, Hy⟩ = ⟨s, y⟩. With no pair to
         # keep it starts afresh from −H∂G, except that a first rejection only shortens the step.
         a = jnp.where(keep, move.length * outcome.slope / sy, problem.number(~accept))
@@ -60,5 +59,5 @@ class LastPair(Method):
         b = jnp.where(keep, move.length * (yHg / sy - 2 * a), problem.number(retry))
         g = select(accept, outcome.trial.gradient, zeros_like(here.gradient))
         q = add_scaled(scaled(1 - a, g), a, here.gradient)
-        turn = metric._replace(factor=jnp.where(retry, 0, metric.factor)).apply(q)
-        return accept, _State(subtract(scaled(b, move.direction), turn), length, metric, ~accept)
+        Hq = metric._replace(factor=jnp.where(retry, 0, metric.factor)).apply(q)
+        return accept, _State(subtract(scaled(b, move.direction), Hq), length, metric, ~accept)

@@ -70,45 +70,40 @@ class LBFGS(PreconditionedMethod):
     def start(self, problem: Problem, here: Iterate) -> _State:
         ring = jax.tree.map(lambda x: jnp.zeros((self.memory, x.size), x.dtype), here.gradient)
         zeros = jnp.zeros(self.memory, problem.space.dtype)
-        if self.turns:
-            metric: Any = Metric.start(problem, here)
-        else:
-            metric = first_length(
-                problem, here, self.precondition(problem, here.point, here.gradient)
-            )
+        uphill = self.precondition(problem, here.point, here.gradient)
         return _State(
-            ring,
-            ring,
-            jnp.int32(0),
-            jnp.diag(zeros),
-            zeros,
-            zeros,
-            metric,
-            zeros[0] + 1,
-            jnp.bool_(False),
+            S=ring,
+            Y=ring,
+            slot=jnp.int32(0),
+            R_inverse=jnp.diag(zeros),
+            D=zeros,
+            Sg=zeros,
+            metric=Metric.start(problem, here)
+            if self.turns
+            else first_length(problem, here, uphill),
+            length=problem.number(1),
+            rejected=jnp.bool_(False),
         )
 
     def propose(self, problem: Problem, here: Iterate, state: _State) -> Move:
         a = matvec(state.R_inverse, state.Sg)
         q = subtract(here.gradient, _combine(a, state.Y, here.gradient))
-        r = (
-            state.metric.apply(q)
-            if self.turns
-            else scaled(state.metric, self._on(problem, here, q))
-        )
+        if self.turns:
+            r = state.metric.apply(q)
+        else:
+            r = scaled(state.metric, self._preconditioned(problem, here, q))
         b = vecmat(_inners(problem, state.Y, r) - state.D * a, state.R_inverse)
         direction = subtract(_combine(b, state.S, here.gradient), r)
         if self.retraction.needs_tangent and not self.turns:
             direction = problem.space.tangent(here.point, direction)
         return self.move(problem, here, direction, state.length)._replace(notes=state.metric)
 
-    def _on(self, problem: Problem, here: Iterate, vector: Vector) -> Vector:
-        """Apply the preconditioner to the tangent part of a vector."""
+    def _preconditioned(self, problem: Problem, here: Iterate, vector: Vector) -> Vector:
         return self.precondition(problem, here.point, problem.space.tangent(here.point, vector))
 
     def measure(
         self, problem: Problem, here: Iterate, move: Move, trial: Iterate, scale: Array
-    ) -> Outcome:
+    ) -> tuple[Move, Outcome]:
         measure = move.notes.measure if self.turns else super().measure
         return measure(problem, here, move, trial, scale)
 
@@ -123,7 +118,7 @@ class LBFGS(PreconditionedMethod):
             verdict, metric, sy, _ = state.metric.after(problem, here, move, outcome)
         else:
             s = subtract(trial.point, here.point)
-            sy, yHy = space.inner(s, y), space.inner(y, self._on(problem, here, y))
+            sy, yHy = space.inner(s, y), space.inner(y, self._preconditioned(problem, here, y))
             verdict = Verdict.on(problem, move, outcome, sy, space.inner(y, y), move.distance)
             metric = jnp.where(verdict.keep, ratio(sy, yHy, state.metric), state.metric)
 

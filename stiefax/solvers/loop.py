@@ -155,7 +155,8 @@ class _Run:
         """Try one move."""
         problem, method, here = self.problem, self.method, state.here
         move = method.propose(problem, here, state.method)
-        outcome = method.measure(problem, here, move, problem.evaluate(move.point), state.scale)
+        trial = problem.evaluate(move.point)
+        move, outcome = method.measure(problem, here, move, trial, state.scale)
         accept, method_state = method.review(problem, here, state.method, move, outcome)
         finite = outcome.trial.is_finite
         accept &= finite

@@ -78,10 +78,14 @@ class Method(abc.ABC):
 
     def measure(
         self, problem: Problem, here: Iterate, move: Move, trial: Iterate, scale: Array
-    ) -> Outcome:
-        """Return what the move did. `scale` is a typical ‖∂G‖."""
+    ) -> tuple[Move, Outcome]:
+        """Return the move and what it did. `scale` is a typical ‖∂G‖.
+
+        A method that has a cheaper way to the inner products may put its own in their place: XLA
+        does not compute what is never read.
+        """
         slope = problem.space.inner(trial.gradient, move.direction)
-        return outcome_of(problem, here, move, trial, slope, scale)
+        return move, outcome_of(problem, here, move, trial, slope, scale)
 
     @abc.abstractmethod
     def review(

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from .._values import static, value_class
 from ..geometry.points import warn_if_narrowed
@@ -102,75 +101,3 @@ def _check_output(output: Any, has_aux: bool) -> None:
             f"The cost must return a real floating-point number, but it returns {value.dtype}. "
             "An integer has no gradient: compute the cost in floats."
         )
-
-
-def with_gradient(value_and_gradient: Callable) -> Callable:
-    """Make a cost from a function that returns its own value and Euclidean gradient.
-
-    Args:
-        value_and_gradient: Maps `(point, *args)` to `(value, gradient)`, as
-            `jax.value_and_grad(cost)` would. To run NumPy code, call it in `jax.pure_callback`.
-
-    Returns:
-        A cost for any function of stiefax. Make it once, so that it is compiled once.
-    """
-    return jax.tree_util.Partial(_own_gradient_cost, _as_pytree(value_and_gradient))
-
-
-def _as_pytree(function: Callable) -> Callable:
-    return jax.tree_util.Partial(function) if jax.tree.leaves(function) == [function] else function
-
-
-def _own_gradient_cost(value_and_gradient: Callable, point: Any, *args: Any) -> Array:
-    space, _ = Space.describe(point, False)
-    function = trace(value_and_gradient, (space.example,), args)
-    outputs = function.program.outputs
-    if not (isinstance(outputs, tuple | list) and len(outputs) == 2):
-        raise TypeError("The function given to with_gradient must return (value, gradient).")
-    return _own_value(point, function)
-
-
-@jax.custom_jvp
-def _own_value(point: Any, function: Traced) -> Array:
-    return function(point)[0]
-
-
-def _own_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (point, function), (point_change, data_change) = primals, tangents
-    value, gradient = function(point)
-    space, _ = Space.describe(point, False)
-    change = jnp.zeros_like(value)
-    pairs = zip(
-        space.pack_like(gradient, "the gradient"), jax.tree.leaves(point_change), strict=True
-    )
-    for g, dx in pairs:
-        if not isinstance(dx, SymbolicZero):
-            change += jnp.sum(g.reshape(dx.shape) * dx).real.astype(value.dtype)
-    of_data, data, changes = perturbed(lambda function: function(point)[0], function, data_change)
-    if data:
-        change += jax.jvp(of_data, (data,), (changes,))[1]
-    return value, change
-
-
-_own_value.defjvp(_own_value_jvp, symbolic_zeros=True)
-
-
-def perturbed(function: Callable, tree: Any, changes: Any) -> tuple[Callable, list, list]:
-    """Restrict a function of `tree` to the leaves whose change is not a symbolic zero.
-
-    Returns the restricted function, those leaves and their changes.
-    """
-    leaves, structure = jax.tree.flatten(tree)
-    moving = {
-        index: change
-        for index, change in enumerate(jax.tree.leaves(changes))
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-    }
-
-    def restricted(values: list) -> Any:
-        new = dict(zip(moving, values, strict=True))
-        return function(
-            jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(leaves)])
-        )
-
-    return restricted, [leaves[index] for index in moving], list(moving.values())

@@ -77,17 +77,21 @@ class Scaling(NamedTuple):
         self, s: Motion, y: Motion, g: Motion, sums: list[Array], pair: Pair
     ) -> tuple["Scaling", Array, Array]:
         """Learn from a pair. Return the new weights H, and ⟨y, Hy⟩ and ⟨y, Hg⟩ with them."""
-        turn, columns, rows, terms = *self, []
-        if y.turn is not None:
-            ss, yy, yg = (products(a.turn, b.turn) for a, b in ((s, s), (y, y), (y, g)))
+        turn, columns, rows = self
+        yHy: Any = 0
+        yHg: Any = 0
+        if turn is not None:
+            ss, yy, yg = _terms(s.turn, y.turn, g.turn)
             turn = turn.after(ss, yy, pair, _TURN_PRIOR, relative=False)
-            terms.append((turn.weight, yy, yg))
-        if y.shift is not None:
+            yHy, yHg = jnp.sum(turn.weight * yy), jnp.sum(turn.weight * yg)
+        if columns is not None:
             columns = columns.after(*sums, pair, 0, relative=False)
-            ss, yy, yg = (products(a.shift, b.shift) for a, b in ((s, s), (y, y), (y, g)))
-            weight = columns.weight
+            (ss, yy, yg), weight = _terms(s.shift, y.shift, g.shift), columns.weight
             ss, yy, yg = row_sums([ss * (1 / weight), yy * weight, yg * weight])
             rows = rows.after(ss, yy, pair, _ROW_PRIOR / weight.shape[-1], relative=True)
-            terms.append((rows.weight, yy, yg))
-        yHy, yHg = (sum(jnp.sum(term[0] * term[i]) for term in terms) for i in (1, 2))
+            yHy, yHg = yHy + jnp.sum(rows.weight * yy), yHg + jnp.sum(rows.weight * yg)
         return Scaling(turn, columns, rows), yHy, yHg
+
+
+def _terms(s: Any, y: Any, g: Any) -> tuple[Array, Array, Array]:
+    return products(s, s), products(y, y), products(y, g)

@@ -1,11 +1,12 @@
 """What both forms of L-BFGS make of a trial: the line search, and the pair (s, y) that it gives."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..geometry.linalg import column_sums, products
+from ..geometry.linalg import column_sums, products, scale
 from ..geometry.motion import Motion
 from ..geometry.vectors import Vector, scaled, subtract
 from .method import Move, Outcome, backtrack, decreases, outcome_of, ratio
@@ -54,21 +55,15 @@ class Metric(NamedTuple):
 
     def measure(
         self, problem: Problem, here: Iterate, move: Move, trial: Iterate, scale: Array
-    ) -> Outcome:
+    ) -> tuple[Move, Outcome]:
         """Do the work of `Method.measure`, and take the sums for `after` in the same pass."""
-        leaves = zip(
-            self.leaves,
-            move.direction,
-            trial.gradient,
-            subtract(trial.gradient, here.gradient),
-            subtract(trial.point, here.point),
-            strict=True,
-        )
+        chord = subtract(trial.point, here.point)
+        leaves = zip(self.leaves, move.direction, here.gradient, trial.gradient, chord, strict=True)
         totals, columns = zip(*(_survey(*leaf, move.length) for leaf in leaves), strict=True)
-        gg, cc, slope, yy = map(problem.space.total, zip(*totals, strict=True))
-        trial = trial._replace(grad_norm=jnp.sqrt(gg))
-        outcome = outcome_of(problem, here, move, trial, slope, scale)
-        return outcome._replace(notes=(yy, jnp.sqrt(cc), columns))
+        fd, gd, yy, gg, cc = map(problem.space.total, zip(*totals, strict=True))
+        move, trial = move._replace(slope=fd), trial._replace(grad_norm=jnp.sqrt(gg))
+        outcome = outcome_of(problem, here, move, trial, gd, scale)
+        return move, outcome._replace(notes=(yy, jnp.sqrt(cc), columns))
 
     def after(
         self, problem: Problem, here: Iterate, move: Move, outcome: Outcome
@@ -79,9 +74,7 @@ class Metric(NamedTuple):
         verdict = Verdict.on(problem, move, outcome, sy, yy, chord)
         s, y = scaled(move.length, move.direction), subtract(g, here.gradient)
         pair = Pair(verdict.keep, sy, jnp.where(verdict.keep, sy / yy, self.usual))
-        learnt = (
-            x.after(*parts, pair) for x, *parts in zip(self.leaves, s, y, g, columns, strict=True)
-        )
+        learnt = map(functools.partial(Scaling.after, pair=pair), self.leaves, s, y, g, columns)
         leaves, yHy, yHg = zip(*learnt, strict=True)
         factor = ratio(sy, problem.space.total(yHy), self.factor)
         metric = Metric(jnp.where(verdict.keep, factor, self.factor), leaves, pair.usual)
@@ -89,16 +82,20 @@ class Metric(NamedTuple):
 
 
 def _survey(
-    scaling: Scaling, d: Motion, g: Motion, y: Motion, chord: Array, length: Array
+    scaling: Scaling, d: Motion, f: Motion, g: Motion, chord: Array, length: Array
 ) -> tuple[list[Array], list[Array]]:
-    """Return ‖∂G‖², ‖chord‖², ⟨g, d⟩ and ‖y‖² for one leaf, and its sums for the scaling."""
-    pairs = (g.whole, g.whole), (chord, chord), (g.whole, d.whole), (y.whole, y.whole)
-    terms = [products(*pair) for pair in pairs]
-    if y.shift is not None:
-        terms += scaling.column_terms(scaled(length, d.shift), y.shift)
+    """Take the sums of one leaf, whose gradient went from f to g on a move along d.
+
+    Returns ⟨f, d⟩, ⟨g, d⟩, ‖y‖², ‖∂G‖² and ‖chord‖², and the column sums for the scaling.
+    """
+    y = Motion(*subtract(g, f))
+    pairs = (f, d), (g, d), (y, y)
+    terms = [products(a.whole, b.whole) for a, b in (*pairs, (g, g))] + [products(chord, chord)]
+    if d.shift is not None:
+        terms += scaling.column_terms(scale(length, d.whole), y.whole)
     sums = column_sums(terms)
-    totals = [x.sum() for x in sums[:4]]
-    if y.shift is not None and y.turn is not None:
-        totals[2] += products(g.turn, d.turn).sum()
-        totals[3] += products(y.turn, y.turn).sum()
-    return totals, sums[4:]
+    totals = [x.sum() for x in sums[:5]]
+    for i, (a, b) in enumerate(pairs):
+        if a.shift is not None and a.turn is not None and b.turn is not None:
+            totals[i] += products(a.turn, b.turn).sum()
+    return totals, sums[5:]

@@ -39,7 +39,7 @@ def evaluate(jaxpr: Any, *inputs: Any) -> list:
 
 def _thin_operand(equation: Any) -> str | None:
     """Return the side of the thin factor, if this is a product of a large and a thin matrix."""
-    if equation.primitive.name != "dot_general":
+    if equation.primitive.name != "dot_general" or equation.params["out_sharding"] is not None:
         return None
     shapes = [x.aval.shape for x in equation.invars]
     summed, stacked = equation.params["dimension_numbers"]
