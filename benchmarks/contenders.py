@@ -8,9 +8,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import stiefax as sx
 from stiefax.geometry.retractions import Retraction
+from stiefax.solvers.compiling import run_compiled
+from stiefax.solvers.objective import prepare
 
 from .cases import Case
 from .timing import SLOW
@@ -54,21 +57,19 @@ def bare_loop(case: Case) -> Callable:
     return lambda U, atol: solve(U, atol, case.args)
 
 
+def _evaluations(objective, U, count):
+    def evaluate(_, state):
+        U, total = state
+        value, _, (gradient,) = objective.differentiate((U,))
+        return U - 1e-20 * gradient, total + value  # so that none can be skipped
+
+    return jax.lax.fori_loop(0, count, evaluate, (U, 0.0))
+
+
 def floor(case: Case) -> Callable:
-    """Return `run(start, count)`: that many values and gradients of the cost, and nothing else."""
-
-    @jax.jit
-    def run(U, count, cost, args):
-        def evaluate(_, state):
-            U, total = state
-            value, gradient = jax.value_and_grad(cost)(U, *args)
-            return U - 1e-20 * gradient, total + value  # so that none can be skipped
-
-        return jax.lax.fori_loop(0, count, evaluate, (U, 0.0))
-
-    is_function = jax.tree.structure(case.cost).num_nodes == 1
-    cost = jax.tree_util.Partial(case.cost) if is_function else case.cost
-    return lambda U, count: run(U, count, cost, case.args)
+    """Return `run(start, count)`: that many values and gradients, compiled as a solve's are."""
+    objective, _ = prepare(case.cost, case.starts(1)[0], case.args, None)
+    return lambda U, count: run_compiled(_evaluations, objective, U, np.array(count))
 
 
 @jax.tree_util.register_static

@@ -12,7 +12,7 @@ import numpy as np
 import stiefax as sx
 
 from . import cases, contenders
-from .timing import SLOW, Effort, alternate, clock, in_new_process, ratios, summary
+from .timing import SLOW, Effort, alternate, clock, in_new_process, ratios, repeated, summary
 
 
 def _built_in(n: int, p: int) -> cases.Case:
@@ -55,17 +55,23 @@ def timed(case: cases.Case, starts, solve: Callable, threads: int | None = None)
     """Return a contender: the mean time of a solve, or None if an answer fails the check."""
     tolerances = [case.tolerance(np.asarray(U)) for U in starts]
 
-    def contender() -> float | None:
+    def one_pass() -> list:
         runs = []
+        for start, tolerance in zip(starts, tolerances, strict=True):
+            runs.append(clock(functools.partial(solve, start, tolerance)))
+            if sum(seconds for seconds, _ in runs) > SLOW:
+                break
+        return runs
+
+    def contender() -> float | None:
         with _blas_threads(threads):
-            for start, tolerance in zip(starts, tolerances, strict=True):
-                runs.append(clock(functools.partial(solve, start, tolerance)))
-                if sum(seconds for seconds, _ in runs) > SLOW:
-                    break
+            passes = repeated(one_pass)
         # Checked afterwards, as NumPy leaves threads spinning that would slow the next solve.
-        times, ends = zip(*runs, strict=True)
-        solved = all(map(case.is_solved, map(np.asarray, ends), map(np.asarray, starts)))
-        return float(np.mean(times)) if solved else None
+        ends = (np.asarray(end) for _, end in passes[-1])
+        solved = all(map(case.is_solved, ends, map(np.asarray, starts)))
+        return (
+            float(np.mean([seconds for runs in passes for seconds, _ in runs])) if solved else None
+        )
 
     return contender
 
@@ -123,7 +129,8 @@ def against_peers(effort: Effort) -> dict:
 
 
 def _floor(run: Callable, starts: list, counts: list[int]) -> float:
-    return clock(lambda: list(map(run, starts, counts)))[0] / len(starts)
+    passes = repeated(lambda: clock(lambda: list(map(run, starts, counts)))[0])
+    return float(np.mean(passes)) / len(starts)
 
 
 def among_methods(effort: Effort) -> dict:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import jax
 
 SLOW = 20.0  # seconds beyond which a contender runs only once
+BRIEF = 0.1  # seconds below which a timing mostly shows the caches and cores waking up
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +29,14 @@ def clock(function: Callable) -> tuple[float, object]:
     begin = time.perf_counter()
     result = jax.block_until_ready(function())
     return time.perf_counter() - begin, result
+
+
+def repeated(function: Callable) -> list:
+    """Return the results of as many calls as fill `BRIEF` seconds, and of at least one."""
+    begin, results = time.perf_counter(), [function()]
+    while time.perf_counter() - begin < BRIEF:
+        results.append(function())
+    return results
 
 
 def alternate(

@@ -23,7 +23,7 @@ def assert_agrees_with_single_solves(batch, starts, **options):
 
 @pytest.mark.parametrize(
     "count, batch_size, method",
-    [(1, None, None), (37, 5, None), (3001, None, sx.SteepestDescent())],
+    [(1, None, None), (37, 5, None), (5003, None, None), (3001, None, sx.SteepestDescent())],
 )
 def test_each_result_is_that_of_the_single_solve(rng, count, batch_size, method):
     starts = rng.normal(size=(count, 4, 2))

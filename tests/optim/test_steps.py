@@ -169,3 +169,18 @@ def test_a_loop_without_jit_compiles_only_at_first(make, compilations):
         compilations.clear()
         carry, _ = step(carry)
     assert not compilations
+
+
+@pytest.mark.parametrize("shape", [(20, 4), (6, 6)])
+def test_adam_stays_feasible_where_the_gradient_is_almost_all_normal(rng, shape, float32):
+    target, optimizer = oracles.point(rng, shape).astype("float32"), sx.optim.adam(1e-2)
+
+    def step(state, _):
+        U, moments = state
+        updates, moments = optimizer.update(1000 * U + (U - target), moments, U)
+        return (U + updates, moments), U
+
+    start = oracles.polar(target + 0.1 * rng.normal(size=shape)).astype("float32")
+    path = jax.lax.scan(step, (start, optimizer.init(start)), length=2000)[1]
+    assert max(map(oracles.infeasibility, np.asarray(path))) < 1e-5 * shape[1] ** 0.5
+    assert np.abs(path[500] - target).max() < 0.02

@@ -13,8 +13,13 @@ from tests import oracles
 from tests.oracles import CASE_I, METHODS, PAPER_STARTS
 
 START = PAPER_STARTS[1]
-ALL = [*METHODS, sx.SteepestDescent(sx.Constant(0.2)), sx.SteepestDescent(sx.BarzilaiBorwein())]
-IDS = ["paper", "LBFGS", "CG", "TrustRegion", "Constant", "BB"]
+ALL = [
+    None,
+    *METHODS,
+    sx.SteepestDescent(sx.Constant(0.2)),
+    sx.SteepestDescent(sx.BarzilaiBorwein()),
+]
+IDS = ["default", "paper", "LBFGS", "CG", "TrustRegion", "Constant", "BB"]
 
 
 @pytest.mark.parametrize(

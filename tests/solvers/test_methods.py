@@ -29,7 +29,7 @@ def total_distance(x, targets):
     return sum(oracles.distance(x[key], targets[key]) for key in x)
 
 
-@pytest.mark.parametrize("method", METHODS, ids=name)
+@pytest.mark.parametrize("method", [*METHODS, sx.LBFGS(1, sx.Polar())], ids=name)
 def test_every_form_of_leaf_at_once(rng, method, strict):
     def draw():
         return {k: oracles.gaussian(rng, (2, *form[0]), k == "wide") for k, form in FORMS.items()}
