@@ -27,7 +27,7 @@ class _State(NamedTuple):
 class ConjugateGradient(PreconditionedMethod):
     """Polak–Ribière conjugate gradients, with a secant line search and automatic restarts.
 
-    It stores one direction, so it suits problems too large for the memory of `LBFGS`.
+    It stores one direction and nothing else.
 
     Args:
         retraction: The way back to the manifold.

@@ -63,7 +63,7 @@ class History(NamedTuple):
     Attributes:
         value: The cost.
         grad_norm: ‖∂G‖_F.
-        step_size: The step that led here: λ for `SteepestDescent`, and ‖Z‖_F for other methods.
+        step_size: The step that led here: λ for `SteepestDescent`, and its norm for other methods.
         point: The iterates with `history="points"`, and otherwise `None`.
     """
 

@@ -14,27 +14,23 @@ from tests import oracles
 
 def varied(x, k):
     """Uses every operation that may go into a single kernel, on real and complex arrays."""
-    z = lax.complex(x, x[::-1])
-    bits = lax.bitcast_convert_type(k, jnp.uint32)
-    rounded = [f(3 * x) for f in (jnp.ceil, jnp.floor, jnp.round, jnp.sign)]
+    z, bits = lax.complex(x, x[::-1]), lax.bitcast_convert_type(k, jnp.uint32)
     smooth = jnp.cos, jnp.sin, jnp.tan, jnp.tanh, jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.sqrt
-    return {
-        "smooth": [f(y) for f in (*smooth, jnp.square, jnp.abs, jnp.negative) for y in (x, z)],
-        "real": [*rounded, lax.erf(x), lax.rsqrt(x), lax.logistic(x), jnp.arctan2(x, 1 - x), x % 0.3],
-        "powers": (x**3, x**x, z / x, z.conj().imag, z.real, jnp.clip(x, 0.2, 0.6)),
-        "products": (x @ x.T, z.T @ z, x @ x[0], jnp.einsum("ij,ik->ijk", x, x), x[..., None] @ x[:, None]),
-        "reductions": (x.argmax(0), x.argmin(), x.max(), x.min(1), x.prod(0), (x > 0.5).any(), (x <= 2).all()),
-        "bits": ((bits << 3) ^ (bits >> 1) | ~bits & 5, jnp.isfinite(x) & (x != 0) & (x >= 0.5) | (x == 1)),
-        "shapes": (jnp.pad(x, 1), jnp.stack(jnp.split(x, 2)), *x, x[k % 4], x[jnp.array([2, 0])], jnp.copy(x)),
-        "slices": (lax.dynamic_update_slice(x, x[:1], (k, k)), jnp.concatenate([x, jnp.eye(3)])),
-        "control": (
-            lax.cond(k > 0, jax.nn.relu, lax.stop_gradient, lax.optimization_barrier(x)),
-            lax.while_loop(lambda y: y.sum() < 50, lambda y: 2 * y, x),
-            lax.scan(lambda c, row: (c + row, c), x[0], x),
-            jax.grad(lambda x: jnp.sum(x * jnp.minimum(x, 0.5)))(x),
-            lax.clamp(0 * x, x, x / 2),
-        ),
-    }  # fmt: skip
+    return (
+        [f(y) for f in (*smooth, jnp.square, jnp.abs, jnp.negative) for y in (x, z)],
+        [f(3 * x) for f in (jnp.ceil, jnp.floor, jnp.round, jnp.sign, lax.erf, lax.rsqrt)],
+        (lax.logistic(x), jnp.arctan2(x, 1 - x), x % 0.3, lax.clamp(0 * x, x, x / 2)),
+        (x**3, x**x, z / x, z.conj().imag, z.real, jnp.clip(x, 0.2, 0.6)),
+        (x @ x.T, z.T @ z, x @ x[0], jnp.einsum("ij,ik->ijk", x, x), x[..., None] @ x[:, None]),
+        (x.argmax(0), x.argmin(), x.max(), x.min(1), x.prod(0), (x > 0.5).any(), (x <= 2).all()),
+        ((bits << 3) ^ (bits >> 1) | ~bits & 5, jnp.isfinite(x) & (x != 0) & (x >= 0.5) | (x == 1)),
+        (jnp.pad(x, 1), jnp.stack(jnp.split(x, 2)), *x, x[k % 4], x[jnp.array([2, 0])], x.copy()),
+        (lax.dynamic_update_slice(x, x[:1], (k, k)), jnp.concatenate([x, jnp.eye(3)])),
+        lax.cond(k > 0, jax.nn.relu, lax.stop_gradient, lax.optimization_barrier(x)),
+        lax.while_loop(lambda y: y.sum() < 50, lambda y: 2 * y, x),
+        lax.scan(lambda c, row: (c + row, c), x[0], x),
+        jax.grad(lambda x: jnp.sum(x * jnp.minimum(x, 0.5)))(x),
+    )
 
 
 def is_one_kernel(jitted, data):
