@@ -12,11 +12,14 @@ from jax import Array
 
 from .linalg import gram, hermitian, matmul, skew
 
+_ROOT_HALF = 0.5**0.5
+_QUARTER_TURN = [[0, _ROOT_HALF], [-_ROOT_HALF, 0]]  # of norm 1
+
 
 class Motion(NamedTuple):
     """The parts of one leaf. A square matrix only turns; a real vector or free leaf only shifts."""
 
-    turn: Array | None  # skew-Hermitian
+    turn: Array | None  # see `generator`
     shift: Array | None
 
     @property
@@ -24,11 +27,19 @@ class Motion(NamedTuple):
         """For a gradient: the part that has the norm of ∂G."""
         return self.turn if self.shift is None else self.shift  # type: ignore[return-value]
 
+    def generator(self, U: Array) -> Array | None:
+        """Return A as a skew-Hermitian p×p matrix."""
+        if self.turn is None or not _turns_by_an_angle(U):
+            return self.turn
+        return self.turn * jnp.broadcast_to(
+            jnp.asarray(_QUARTER_TURN, U.dtype), (*U.shape[:-2], 2, 2)
+        )
+
     def velocity(self, U: Array) -> Array:
         """Return UA + D."""
-        if self.turn is None or self.shift is None:
-            return self.whole if self.turn is None else matmul(U, self.turn)
-        return matmul(U, self.turn) + self.shift
+        if (A := self.generator(U)) is None:
+            return self.whole
+        return matmul(U, A) if self.shift is None else matmul(U, A) + self.shift
 
 
 def motion_gradient(U: Array, gradient: Array) -> tuple[Motion, Array]:
@@ -36,4 +47,11 @@ def motion_gradient(U: Array, gradient: Array) -> tuple[Motion, Array]:
     B = gram(U, gradient)
     n, p = U.shape[-2:]
     turn = skew(B) if p > 1 or n == 1 or jnp.iscomplexobj(U) else None
+    if _turns_by_an_angle(U):
+        turn = (B[..., :1, 1:] - B[..., 1:, :1]) * _ROOT_HALF
     return Motion(turn, gradient - matmul(U, hermitian(B)) if n > p else None), hermitian(B)
+
+
+def _turns_by_an_angle(U: Array) -> bool:
+    """Two real columns have one way to turn, so one number holds it in place of four."""
+    return U.shape[-2] > U.shape[-1] == 2 and not jnp.iscomplexobj(U)

@@ -162,7 +162,7 @@ class Polar(Retraction):
 
     def follow(self, U: Array, motion: Motion) -> Array:
         """Take (U + D)(I + A) for U + Z, which agrees to first order and saves a product."""
-        A, D = motion
+        A, D = motion.generator(U), motion.shift
         return near_polar(U if D is None else U + D, None if A is None else eye_like(A) + A)
 
 

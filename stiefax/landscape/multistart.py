@@ -171,7 +171,7 @@ class _Run:
             pilot = block if self.plan.threads == 1 else min(block, 4 * self.plan.width)
             advance(self._solve_rows(pending[:pilot], budget))
             used, pending = self.results.evaluations[:pilot], pending[pilot:]
-            usual = np.quantile(used[used > 1] if used.max() > 1 else used, [0.5, 0.93])
+            usual = np.quantile(used[used > 1] if used.max() > 1 else used, [0.5, 0.9])
             budget = math.ceil(min(4 * usual[0], usual[1]))
         else:  # compile before the threads start, so that they do not each do it
             self._solve_rows(pending[:0], budget)

@@ -16,12 +16,14 @@ seeds = st.integers(0, 2**32 - 1)
 
 
 @pytest.mark.parametrize("retraction", oracles.RETRACTIONS, ids=oracles.name)
-@pytest.mark.parametrize("shape, is_complex", [((6, 3), True), ((3, 3), False), ((4, 1), False)])
+@pytest.mark.parametrize(
+    "shape, is_complex", [((6, 3), True), ((3, 3), False), ((4, 2), False), ((4, 1), False)]
+)
 def test_the_gradient_gives_the_slope_along_any_motion(rng, retraction, shape, is_complex):
     U, G = oracles.point(rng, shape, is_complex), oracles.gaussian(rng, shape, is_complex)
     gradient, _ = motion_gradient(U, G)
     A, D = jax.tree.map(lambda x: oracles.gaussian(rng, x.shape, is_complex), gradient)
-    motion = Motion(None if A is None else A - A.conj().T, D)
+    motion = Motion(A if A is None or A.size == 1 else A - A.conj().T, D)
     follow = jax.jit(lambda t: retraction.follow(U, jax.tree.map(lambda x: t * x, motion)))
     slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, motion))).real
     assert_allclose(np.vdot(G, follow(1e-6) - follow(-1e-6)).real / 2e-6, slope, rtol=1e-7)
@@ -30,11 +32,12 @@ def test_the_gradient_gives_the_slope_along_any_motion(rng, retraction, shape, i
 
 
 @pytest.mark.parametrize("shape", [(5, 2), (9, 4), (4, 4)])
+@pytest.mark.parametrize("is_complex", [False, True])
 @given(seed=seeds, length=st.floats(0, 3))
-def test_the_polar_factor_of_a_product(shape, seed, length):
+def test_the_polar_factor_of_a_product(shape, is_complex, seed, length):
     rng = np.random.default_rng(seed)
-    U, B = oracles.point(rng, shape, True), oracles.gaussian(rng, shape[1:] * 2, True)
-    X = U + length * oracles.tangent(U, oracles.gaussian(rng, shape, True)) / 4
+    U, B = oracles.point(rng, shape, is_complex), oracles.gaussian(rng, shape[1:] * 2, is_complex)
+    X = U + length * oracles.tangent(U, oracles.gaussian(rng, shape, is_complex)) / 4
     T = np.eye(shape[1]) + length * (B - B.conj().T) / 8
     assert_allclose(jax.jit(near_polar)(X, T), oracles.polar(X @ T), atol=1e-13)
 

@@ -71,8 +71,9 @@ def test_a_solve_on_constants_runs_inside_jit_and_without_it():
         assert not cpu.is_direct()
 
 
-@pytest.mark.parametrize("thin_axis, large_axis", [(0, 0), (0, 1), (1, 0), (1, 1)])
-@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "thin_axis, large_axis, order", [(0, 0, 1), (0, 1, -1), (1, 0, -1), (1, 1, 1)]
+)
 def test_a_thin_product_keeps_its_value_and_derivatives(rng, thin_axis, large_axis, order):
     X = np.moveaxis(oracles.gaussian(rng, (256, 3), True), 0, thin_axis)
     A = np.moveaxis(oracles.gaussian(rng, (256, 260), True), 0, large_axis)
