@@ -123,7 +123,7 @@ def _sums(arrays: list[Array], axis: int) -> list[Array]:
 
 def squared_norms(X: Array) -> Array:
     """Return ‖X‖² for each matrix, with two trailing axes of length one."""
-    return jnp.sum((X.conj() * X).real, axis=(-2, -1), keepdims=True)
+    return jnp.sum(products(X, X), axis=(-2, -1), keepdims=True)
 
 
 def safe_norms(X: Array) -> Array:

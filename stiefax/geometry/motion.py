@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .linalg import gram, hermitian, matmul, skew
+from .linalg import matmul
+from .stiefel import resolve
 
 _ROOT_HALF = 0.5**0.5
 _QUARTER_TURN = [[0, _ROOT_HALF], [-_ROOT_HALF, 0]]  # of norm 1
@@ -44,12 +45,12 @@ class Motion(NamedTuple):
 
 def motion_gradient(U: Array, gradient: Array) -> tuple[Motion, Array]:
     """Return the gradient with respect to a motion, which is skew(Uᴴ∇G) and ∂G, and Σ."""
-    B = gram(U, gradient)
+    Z, A, Sigma = resolve(U, gradient)
     n, p = U.shape[-2:]
-    turn = skew(B) if p > 1 or n == 1 or jnp.iscomplexobj(U) else None
     if _turns_by_an_angle(U):
-        turn = (B[..., :1, 1:] - B[..., 1:, :1]) * _ROOT_HALF
-    return Motion(turn, gradient - matmul(U, hermitian(B)) if n > p else None), hermitian(B)
+        A = A[..., :1, 1:] * (2 * _ROOT_HALF)
+    can_turn = p > 1 or n == 1 or jnp.iscomplexobj(U)
+    return Motion(A if can_turn else None, Z if n > p else None), Sigma
 
 
 def _turns_by_an_angle(U: Array) -> bool:
