@@ -67,11 +67,11 @@ def timed(case: cases.Case, starts, solve: Callable, threads: int | None = None)
         with _blas_threads(threads):
             passes = repeated(one_pass)
         # Checked afterwards, as NumPy leaves threads spinning that would slow the next solve.
-        ends = (np.asarray(end) for _, end in passes[-1])
-        solved = all(map(case.is_solved, ends, map(np.asarray, starts)))
-        return (
-            float(np.mean([seconds for runs in passes for seconds, _ in runs])) if solved else None
-        )
+        for runs in passes:
+            ends = (np.asarray(end) for _, end in runs)
+            if not all(map(case.is_solved, ends, map(np.asarray, starts))):
+                return None
+        return float(np.mean([seconds for runs in passes for seconds, _ in runs]))
 
     return contender
 
