@@ -50,7 +50,7 @@ def test_the_api_reference_is_complete_and_current():
         ("cpu", set()),
         ("solvers", {"cpu", "geometry"}),
         ("landscape", {"cpu", "geometry", "solvers"}),
-        ("optim", {"geometry"}),
+        ("optim", {"cpu", "geometry"}),
     ],
 )
 def test_imports_point_one_way(layer, below):

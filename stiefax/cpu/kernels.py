@@ -112,16 +112,25 @@ def _run_as_kernel(scope: Scope, equations: list, outputs: list) -> None:
     inputs = [name for name in dict.fromkeys(read) if name not in made]
     arrays = scope.read(inputs)
 
-    @jax.jit
-    def kernel(arrays: list) -> list:
+    def run(arrays: list) -> list:
         scope.write(inputs, arrays)
         for equation in equations:  # a product that runs once is not worth the longer code
             scope.run([equation], products.apply if _has_loop(equation) else bind)
+        return scope.read(outputs)
+
+    scope.write(outputs + inputs, as_kernel(run, arrays) + arrays)
+
+
+def as_kernel(function: Callable[[list], list], arrays: list) -> list:
+    """Return `function(arrays)`, marked for XLA to compile as one kernel."""
+
+    @jax.jit
+    def kernel(arrays: list) -> list:
         # XLA aborts the process if it simplifies away the last use of an input. So the inputs are
         # returned as well, between barriers that keep JAX from dropping them.
-        return lax.optimization_barrier(scope.read(outputs + inputs))
+        return lax.optimization_barrier(function(arrays) + arrays)
 
     first, *rest = kernel(arrays)
     # The marks go on the operation that makes the value, which is the call.
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    scope.write(outputs + inputs, lax.optimization_barrier([first, *rest])[: len(outputs)] + arrays)
+    return lax.optimization_barrier([first, *rest])[: 1 + len(rest) - len(arrays)]

@@ -20,7 +20,7 @@ _TINY = 400  # multiplications, which are quick in any form
 
 def is_quick(product: Any) -> bool:
     """Tell whether a `dot_general` is as fast inside a kernel as outside."""
-    m, k, n = _sides(product)
+    m, k, n = sides(product)
     return m * k * n <= _TINY or min(m, k, n) == 1 or _is_tiled(product)
 
 
@@ -40,26 +40,26 @@ def _retraced(program: ClosedJaxpr) -> ClosedJaxpr:
     return jax.make_jaxpr(lambda *inputs: evaluate(program, inputs, apply))(*program.in_avals)
 
 
-def _sides(product: Any) -> tuple[int, int, int]:
+def sides(product: Any) -> tuple[int, int, int]:
     """Return m, k and n."""
     left, right = (x.aval.shape for x in product.invars)
     (rows, columns), summed = kept_axes(product), product.params["dimension_numbers"][0][0]
-    sides = (left, rows), (left, summed), (right, columns)
-    m, k, n = (math.prod(shape[axis] for axis in axes) for shape, axes in sides)
+    parts = (left, rows), (left, summed), (right, columns)
+    m, k, n = (math.prod(shape[axis] for axis in axes) for shape, axes in parts)
     return m, k, n
 
 
 def _is_tiled(equation: Any) -> bool:
     if equation.primitive.name != "dot_general":
         return False
-    m, k, n = _sides(equation)
+    m, k, n = sides(equation)
     dtypes = {x.aval.dtype.name for x in (*equation.invars, *equation.outvars)}
     fits = min(m, k, n) > 1 and min(m, n) <= _SHORT and max(m, k, n) <= _LONG
     return fits and dtypes in ({"float32"}, {"float64"})
 
 
 def _tiled(product: Any, X: jax.Array, Y: jax.Array) -> list:
-    (m, k, n), (summed, stacked) = _sides(product), product.params["dimension_numbers"]
+    (m, k, n), (summed, stacked) = sides(product), product.params["dimension_numbers"]
     stack, (rows, columns) = [X.shape[axis] for axis in stacked[0]], kept_axes(product)
 
     def formed(factor: jax.Array, order: list[int], *shape: int) -> jax.Array:

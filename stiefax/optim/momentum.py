@@ -1,5 +1,6 @@
 """SGD and Adam whose momentum travels with the point."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import optax
 from jax import Array, lax
 
 from .._values import check_number
+from ..geometry.leaves import Leaf
 from ..geometry.linalg import scale, squared_norms
 from ..geometry.retractions import Retraction
 from ..geometry.stiefel import Resolved
@@ -146,20 +148,23 @@ def _optimiser(
             free=plain.init(only_free(weights, params)),
         )
 
+    def step(leaf: Leaf, rate: Any, count: Array, U: Any, gradient: Any, mu: Any, nu: Any) -> tuple:
+        frame, mu = Frame.at(leaf, U), None if mu is None else leaf.pack(mu)
+        ascent, factor, mu, nu = rule(count, frame, leaf.pack(gradient), mu, nu)
+        length = -_real(rate, frame.error.dtype) * factor
+        move, mu = frame.move(chosen, ascent, length, mu, carry=mu is ascent.Z)
+        return move, None if mu is None else leaf.unpack(mu), nu
+
     def update(updates: Any, state: State, params: Any = None, **_: Any) -> tuple[Any, State]:
         weights = Weights.of(params, constrained)
         gradients = weights.flatten(updates)
         mus, nus = (weights.flatten(x) if x is not None else None for x in (state.mu, state.nu))
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         moves, new_mu, new_nu = {}, {}, {}
-        for i, frame in weights.frames().items():
-            mu, nu = mus and frame.leaf.pack(mus[i]), nus and nus[i]
-            ascent, factor, mu, new_nu[i] = rule(
-                state.count, frame, frame.leaf.pack(gradients[i]), mu, nu
-            )
-            length = -_real(rate, frame.error.dtype) * factor
-            moves[i], mu = frame.move(chosen, ascent, length, mu, carry=mu is ascent.Z)
-            new_mu[i] = None if mu is None else frame.leaf.unpack(mu)
+        for i, leaf in weights.leaves.items():
+            arrays = weights.arrays[i], gradients[i], mus and mus[i], nus and nus[i]
+            leaf_step = functools.partial(step, leaf, rate, state.count)
+            moves[i], new_mu[i], new_nu[i] = weights.run(leaf_step, *arrays)
         free_updates, free = only_free(weights, updates), state.free
         if len(weights.leaves) < len(weights.arrays):
             free_updates, free = plain.update(free_updates, free)

@@ -1,6 +1,7 @@
 """The constrained leaves among a model's parameters: finding and checking them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._values import check_instance, is_traced
+from ..cpu.fusing import fused
 from ..geometry import stiefel
 from ..geometry.leaves import Leaf
 from ..geometry.linalg import epsilon, squared_norms
 from ..geometry.masks import leaf_constraints
 from ..geometry.retractions import Cayley, Retraction
-from .frame import Frame
+
+_FEW = 2  # constrained leaves, beyond which a kernel for each takes too long to compile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,8 +62,9 @@ class Weights:
         """Return a tree like the parameters, with new values at the constrained positions."""
         return self.structure.unflatten(new.get(i, x) for i, x in enumerate(self.flatten(tree)))
 
-    def frames(self) -> dict[int, Frame]:
-        return {i: Frame.at(leaf, self.arrays[i]) for i, leaf in self.leaves.items()}
+    def run(self, function: Callable, *args: Any) -> Any:
+        """Return `function(*args)`, which is work on one leaf, as a kernel where that pays."""
+        return fused(function, *args) if len(self.leaves) <= _FEW else function(*args)
 
 
 def choose_retraction(retraction: Retraction | None) -> Retraction:

@@ -1,10 +1,14 @@
 """Any optax optimiser, kept on the manifold."""
 
+import functools
 from typing import Any
 
 import optax
+from jax import Array
 
+from ..geometry.leaves import Leaf
 from ..geometry.retractions import Retraction
+from .frame import Frame
 from .weights import Weights, choose_retraction
 
 
@@ -33,6 +37,9 @@ def constrain(
         narrow = {i: leaf for i, leaf in leaves if leaf.dtype != leaf.packed_dtype}
         return weights.replace(params, {i: x.unpack(x.pack(arrays[i])) for i, x in narrow.items()})
 
+    def retract(frame: Frame, step: Any) -> Array:
+        return frame.move(chosen, frame.resolve(frame.leaf.pack(step)), 1.0)[0]
+
     def init(params: Any) -> Any:
         weights = Weights.of(params, constrained)
         weights.check_orthonormal()
@@ -40,17 +47,20 @@ def constrain(
 
     def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> tuple[Any, Any]:
         weights = Weights.of(params, constrained)
-        frames, gradients = weights.frames(), weights.flatten(updates)
-        embedded = {
-            i: x.leaf.unpack(x.resolve(x.leaf.pack(gradients[i])).Z) for i, x in frames.items()
-        }
+        gradients, frames, embedded = weights.flatten(updates), {}, {}
+        for i, leaf in weights.leaves.items():
+            arrays = weights.arrays[i], gradients[i]
+            frames[i], embedded[i] = weights.run(functools.partial(_embed, leaf), *arrays)
         updates, state = inner.update(
             weights.replace(updates, embedded), state, widened(weights, params), **extra_args
         )
         steps = weights.flatten(updates)
-        moves = {
-            i: x.move(chosen, x.resolve(x.leaf.pack(steps[i])), 1.0)[0] for i, x in frames.items()
-        }
+        moves = {i: weights.run(retract, frame, steps[i]) for i, frame in frames.items()}
         return weights.replace(updates, moves), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _embed(leaf: Leaf, U: Any, gradient: Any) -> tuple[Frame, Array]:
+    frame = Frame.at(leaf, U)
+    return frame, leaf.unpack(frame.resolve(leaf.pack(gradient)).Z)
