@@ -11,9 +11,10 @@ import optax
 import stiefax as sx
 
 from .cases import haar
-from .timing import Effort, alternate, clock, ratios, summary
+from .timing import Effort, alternate, clock, ratios, repeated, summary
 
 STEP_TARGETS = {(64, 16): 10, (1024, 64): 2, (4096, 128): 2, (512, 512): 1.2}
+ROUNDS = 25  # as two of the ratios scatter to either side of their targets
 RATES = [1e-3, 3e-3, 1e-2, 3e-2, 1e-1]
 HIDDEN, BATCH, SEEDS = 64, 128, 5
 HAVE_GEOOPT = importlib.util.find_spec("geoopt") is not None
@@ -42,8 +43,10 @@ def _optax_steps(U: np.ndarray, gradient: np.ndarray, count: int, constrained: b
         return weights
 
     def contender():
-        seconds, end = clock(functools.partial(run, jnp.array(U), optimizer.init(U)))
-        return seconds / count if not constrained or sx.feasibility(end) < 1e-3 else None
+        runs = repeated(lambda: clock(functools.partial(run, jnp.array(U), optimizer.init(U))))
+        if constrained and not all(sx.feasibility(end) < 1e-3 for _, end in runs):
+            return None
+        return float(np.mean([seconds for seconds, _ in runs])) / count
 
     return contender
 
@@ -55,7 +58,11 @@ def _their_steps(U: np.ndarray, gradient: np.ndarray, count: int):
     weights = _on_manifold(U)
     optimizer = geoopt.optim.RiemannianAdam([weights], lr=1e-3)
     weights.grad = torch.tensor(gradient)
-    return lambda: clock(lambda: [optimizer.step() for _ in range(count)])[0] / count
+
+    def run():
+        return clock(lambda: [optimizer.step() for _ in range(count)])[0]
+
+    return lambda: float(np.mean(repeated(run))) / count
 
 
 def step_times(effort: Effort) -> dict:
@@ -72,7 +79,7 @@ def step_times(effort: Effort) -> dict:
             if HAVE_GEOOPT:
                 field["geoopt"] = _their_steps(*arrays, count)
             alternate(field, 1)  # compile
-            times = alternate(field, effort.rounds)
+            times = alternate(field, 1 if effort.toy else ROUNDS)
         rows[f"{n}×{p}"] = {
             "seconds": summary(times["stiefax"]),
             "ratios": {key: ratios(value, times["stiefax"]) for key, value in times.items()},
