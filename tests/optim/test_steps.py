@@ -141,7 +141,14 @@ def test_update_needs_params(make):
 
 @pytest.mark.parametrize(
     "shape, rate",
-    [((7, 3), 0.1), ((4, 4), 0.1), ((60, 50), 1e-7), ((60, 50), 0.02), ((220, 20), 0.1)],
+    [
+        ((7, 3), 0.1),
+        ((4, 4), 0.1),
+        ((16, 8), 0.1),
+        ((60, 50), 1e-7),
+        ((60, 50), 0.02),
+        ((220, 20), 0.1),
+    ],
 )
 def test_the_default_step_rotates_weights_and_momentum_together(rng, shape, rate):
     U, target = oracles.point(rng, (2, *shape), True)
