@@ -116,12 +116,7 @@ def _control(equation: Any, arrays: list[Array]) -> list[Array]:
         branches = [functools.partial(run, branch) for branch in options["branches"]]
         return lax.switch(arrays[0], branches, arrays[1:])
     if name == "while":
-        loop = Loop.of(equation, arrays)
-        return lax.while_loop(
-            lambda carry: run(loop.test, loop.test_constants + carry)[0],
-            lambda carry: run(loop.body, loop.body_constants + carry),
-            loop.carry,
-        )
+        return Loop.of(equation, arrays).run(run)
     split = len(arrays) - len(equation.outvars)
     return lax.while_loop(
         lambda state: state[0] < integer(options["length"]),

@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from .._values import is_traced
 from . import flat
-from .jaxprs import nested
+from .jaxprs import nested, rewritten
 from .kernels import as_kernel
 from .unrolled import flattened
 
@@ -31,13 +31,14 @@ def fused(function: Callable, *args: Any) -> Any:
     arrays = jax.tree.leaves(args)
     if not (_TESTED and is_traced(arrays) and _are_small_on_cpu(arrays)):
         return function(*args)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    if flat.suits(list(nested(closed.jaxpr.eqns))):
-        x64 = jax.config.read("jax_enable_x64")
-        results = _fused.bind(*closed.consts, *arrays, program=_opened(closed), x64=x64)
-    else:
-        results = core.jaxpr_as_fun(closed)(*arrays)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return rewritten(function, _run, *args)
+
+
+def _run(closed: Any, arrays: list) -> Sequence:
+    if not flat.suits(list(nested(closed.jaxpr.eqns))):
+        return _plain(*arrays, program=closed)
+    x64 = jax.config.read("jax_enable_x64")
+    return _fused.bind(*closed.consts, *arrays, program=_opened(closed), x64=x64)
 
 
 def _are_small_on_cpu(arrays: list) -> bool:

@@ -85,6 +85,14 @@ class Loop(NamedTuple):
         programs = options["cond_jaxpr"], options["body_jaxpr"]
         return Loop(*programs, inputs[:first], inputs[first:second], inputs[second:])
 
+    def run(self, run_program: Callable[[Any, list], list]) -> list:
+        """Return the last carry, with `run_program` doing the test and the body."""
+        return jax.lax.while_loop(
+            lambda carry: run_program(self.test, self.test_constants + carry)[0],
+            lambda carry: run_program(self.body, self.body_constants + carry),
+            self.carry,
+        )
+
 
 def nested(equations: Iterable) -> Iterator[Any]:
     """Yield the equations, and all those of the programs inside them."""

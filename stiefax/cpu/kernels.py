@@ -94,12 +94,7 @@ def _run_apart(equation: Any, inputs: list) -> list:
         return _run(program, inputs)
     if equation.primitive.name != "while":
         return bind(equation, inputs)
-    loop = Loop.of(equation, inputs)
-    return lax.while_loop(
-        lambda carry: _run(loop.test, loop.test_constants + carry)[0],
-        lambda carry: _run(loop.body, loop.body_constants + carry),
-        loop.carry,
-    )
+    return Loop.of(equation, inputs).run(_run)
 
 
 def _variables(names: Iterable) -> Iterable:
