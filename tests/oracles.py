@@ -96,6 +96,10 @@ def eigenproblem(rng, n=8, p=3, dtype=float):
     return point(rng, (n, p), is_complex).astype(dtype), (A, mu), mu @ np.arange(1.0, p + 1)
 
 
+def count_kernels(text):
+    return text.count('xla_cpu_small_call = "true"')
+
+
 def run_python(*arguments, timeout=600):
     done = subprocess.run(
         [sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True, timeout=timeout

@@ -10,12 +10,9 @@ from numpy.testing import assert_allclose
 import stiefax as sx
 from stiefax.cpu import fusing
 from tests import oracles
+from tests.oracles import count_kernels
 
 pytestmark = pytest.mark.skipif(not fusing._TESTED, reason="this JAX gets no such kernels")
-
-
-def count_kernels(text):
-    return text.count('xla_cpu_small_call = "true"')
 
 
 def first_update(params, gradients):
@@ -32,7 +29,7 @@ def fused_gram(X, root):
 
 
 @pytest.mark.parametrize(
-    "shapes, count", [([(64, 16)], 1), ([(8, 9), (9, 8)], 2), ([(65, 16)], 0), ([(4, 2)] * 3, 0)]
+    "shapes, count", [([(64, 16)], 1), ([(8, 9), (9, 8)], 2), ([(65, 16)], 0), ([(9, 8)] * 3, 0)]
 )
 def test_only_a_few_small_leaves_get_kernels(shapes, count, float32):
     params = [jax.ShapeDtypeStruct(shape, "float32") for shape in shapes]

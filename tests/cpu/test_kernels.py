@@ -34,17 +34,13 @@ def varied(x, k):
     )
 
 
-def count_kernels(jitted, data):
-    return jitted.lower(*data).as_text().count('xla_cpu_small_call = "true"')
-
-
 @pytest.mark.parametrize("dtype, rtol", [("float32", 1e-5), ("float64", 1e-13)])
 def test_one_kernel_computes_what_many_do(rng, dtype, rtol):
     data = rng.uniform(0.1, 0.9, size=(4, 3)).astype(dtype), np.int32(1)
     used = {x.primitive.name for x in jaxprs.nested(jax.make_jaxpr(varied)(*data).eqns)}
     assert kernels._INLINE - used <= {"closed_call", "stack", "unstack"}  # not in every JAX
     jitted = options.tuned(varied, data, kernels="batch")
-    assert count_kernels(jitted, data) == 1
+    assert oracles.count_kernels(jitted.lower(*data).as_text()) == 1
     found, wanted = jitted(*data), jax.jit(varied)(*data)
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=rtol, atol=rtol), found, wanted)
 
@@ -64,7 +60,7 @@ def test_what_needs_a_library_or_a_pairwise_sum_stays_out_of_kernels(rng, functi
 
     x = rng.normal(size=(70, 70))
     jitted = options.tuned(program, [x], kernels="batch")
-    assert count_kernels(jitted, [x]) == count
+    assert oracles.count_kernels(jitted.lower(x).as_text()) == count
     assert_allclose(jitted(x), step(x))
 
 
