@@ -1,12 +1,14 @@
 """The benchmark problems, each as a JAX cost and as hand-written NumPy derivatives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import lapack
+
+import stiefax as sx
 
 REDUCTION = 1e-6  # every contender must shrink ‖∂G‖ by this factor
 
@@ -61,6 +63,11 @@ def brockett(n: int, p: int) -> Case:
     noise = np.random.default_rng(0).normal(size=(n, n))
     A = (noise + noise.T) / np.sqrt(2 * n)
     return _quadratic((n, p), lambda U, A, mu: jnp.sum(mu * U * (A @ U)), A, lambda U: A @ U)
+
+
+def built_in(n: int, p: int) -> Case:
+    case = brockett(n, p)
+    return replace(case, cost=sx.costs.brockett(*case.args), args=())
 
 
 def diagonal(n: int, p: int) -> Case:

@@ -12,8 +12,8 @@ import numpy as np
 
 import stiefax as sx
 from stiefax.geometry.retractions import Retraction
-from stiefax.solvers.compiling import run_compiled
-from stiefax.solvers.objective import prepare
+from stiefax.solvers.preparation import prepare
+from stiefax.tracing.compiling import run_compiled
 
 from .cases import Case
 from .timing import SLOW
@@ -69,9 +69,7 @@ def _evaluations(objective, U, count):
 def floor(case: Case) -> Callable:
     """Return `run(start, count)`: that many values and gradients, compiled as a solve's are."""
     objective, _ = prepare(case.cost, case.starts(1)[0], case.args, None)
-    return lambda U, count: run_compiled(
-        _evaluations, objective, U, np.array(count), kernels="solve"
-    )
+    return lambda U, count: run_compiled(_evaluations, objective, U, np.array(count), work="solve")
 
 
 @jax.tree_util.register_static

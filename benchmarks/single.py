@@ -1,7 +1,6 @@
 """One solve at a time: stiefax against the peers, and its methods against each other."""
 
 import contextlib
-import dataclasses
 import functools
 import sys
 from collections.abc import Callable
@@ -14,16 +13,10 @@ import stiefax as sx
 from . import cases, contenders
 from .timing import SLOW, Effort, alternate, clock, in_new_process, ratios, repeated, summary
 
-
-def _built_in(n: int, p: int) -> cases.Case:
-    case = cases.brockett(n, p)
-    return dataclasses.replace(case, cost=sx.costs.brockett(*case.args), args=())
-
-
 # The maker of the case, its shape, the starts timed, and the target against the fastest peer.
 WORK = {
     "brockett 50×5": (cases.brockett, (50, 5), 6, 2),
-    "brockett 1000×10, built in": (_built_in, (1000, 10), 3, 2.5),
+    "brockett 1000×10, built in": (cases.built_in, (1000, 10), 3, 2.5),
     "brockett 1000×10, plain": (cases.brockett, (1000, 10), 3, 1),
     "procrustes 20000×10": (cases.procrustes, (20000, 10), 3, 5),
     "procrustes 2000×100": (cases.procrustes, (2000, 100), 3, 3),

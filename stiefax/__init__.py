@@ -17,14 +17,14 @@ from .landscape.criticality import Criticality, check_critical
 from .landscape.curvature import Classification, classify
 from .landscape.multistart import multistart
 from .landscape.table import Landscape
-from .solvers.conjugate_gradient import ConjugateGradient
-from .solvers.lbfgs import LBFGS
+from .methods.conjugate_gradient import ConjugateGradient
+from .methods.lbfgs.ring import LBFGS
+from .methods.steepest_descent import SteepestDescent
+from .methods.steps import Armijo, BarzilaiBorwein, Constant
+from .methods.trust_region import TrustRegion
 from .solvers.minimize import minimize
 from .solvers.own_gradient import with_gradient
 from .solvers.result import History, Result, Status
-from .solvers.steepest_descent import SteepestDescent
-from .solvers.steps import Armijo, BarzilaiBorwein, Constant
-from .solvers.trust_region import TrustRegion
 
 __all__ = [
     "Armijo",

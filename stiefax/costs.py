@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ._values import value_class
 from .geometry.leaves import floating
-from .geometry.linalg import adjoint, column_inners, hermitian, inner, matmul
+from .geometry.linalg import column_inners, hermitian, hermitian_product, inner, matmul
+from .tracing.purity import Pure
 
 __all__ = ["brockett", "heterogeneous_quadratic", "penrose", "procrustes"]
 
@@ -54,7 +55,7 @@ def brockett(A: Any, mu: Any) -> Callable[[Array], Array]:
 
 
 @value_class
-class _Regression:
+class _Regression(Pure):
     A: Array
     B: Array
     C: Array | None
@@ -67,7 +68,7 @@ class _Regression:
 
 
 @value_class
-class _Heterogeneous:
+class _Heterogeneous(Pure):
     As: Array
 
     def __call__(self, U: Array) -> Array:
@@ -76,7 +77,7 @@ class _Heterogeneous:
 
 
 @value_class
-class _Brockett:
+class _Brockett(Pure):
     A: Array
     mu: Array
 
@@ -88,16 +89,7 @@ class _Brockett:
 
 @jax.custom_jvp
 def _product(A: Array, U: Array) -> Array:
-    return _hermitian_product(A, U)
-
-
-def _hermitian_product(A: Array, U: Array) -> Array:
-    """Return AU; for a large A as (UᴴA)ᴴ, which a CPU computes faster."""
-    if A.shape[-1] < 64:
-        return matmul(A, U)
-    # The barriers keep XLA from turning it back.
-    rows = lax.optimization_barrier(adjoint(U))
-    return adjoint(lax.optimization_barrier(matmul(rows, A)))
+    return hermitian_product(A, U)
 
 
 @jax.custom_jvp
@@ -108,7 +100,7 @@ def _quadratic_forms(A: Array, U: Array) -> Array:
 
 def _product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (A, U), (dA, dU) = primals, tangents
-    terms = [] if isinstance(dU, SymbolicZero) else [_hermitian_product(A, dU)]
+    terms = [] if isinstance(dU, SymbolicZero) else [hermitian_product(A, dU)]
     terms += [] if isinstance(dA, SymbolicZero) else [matmul(hermitian(dA), U)]
     return _product(A, U), sum(terms[1:], terms[0])
 

@@ -46,17 +46,23 @@ def test_the_api_reference_is_complete_and_current():
 @pytest.mark.parametrize(
     "layer, below",
     [
-        ("geometry", set()),
-        ("cpu", set()),
-        ("solvers", {"cpu", "geometry"}),
-        ("landscape", {"cpu", "geometry", "solvers"}),
-        ("optim", {"cpu", "geometry"}),
+        ("tracing", set()),
+        ("geometry", {"tracing"}),
+        ("methods", {"geometry", "tracing"}),
+        ("solvers", {"geometry", "methods", "tracing"}),
+        ("landscape", {"geometry", "methods", "solvers", "tracing"}),
+        ("optim", {"geometry"}),
+        ("cpu", {"geometry", "tracing"}),
     ],
 )
 def test_imports_point_one_way(layer, below):
-    for path in (ROOT / "stiefax" / layer).glob("*.py"):
+    for path in (ROOT / "stiefax" / layer).rglob("*.py"):
         source = path.read_text("utf-8")
         assert "._src" not in source
+        assert layer == "cpu" or not re.search("barrier\\(|xla_|jax.extend", source), path.name
         for node in ast.walk(ast.parse(source)):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert node.module.split(".")[0] in {"_values", *below}, path.name
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.level == len(path.relative_to(ROOT).parts) - 1
+            ):
+                assert node.module.split(".")[0] in {"_tuning", "_values", *below}, path.name

@@ -1,1 +1,21 @@
-"""Rewrite and compile programs for a CPU. Nothing here changes a result beyond its rounding."""
+"""Faster versions of the operations marked `tunable`. Only `stiefax._tuning` imports this.
+
+Each takes the plain operation as its first argument, and falls back on it for whatever it does not
+wholly understand. Some rest on interfaces of JAX and XLA that are not stable.
+"""
+
+from collections.abc import Callable
+
+from . import lanes, operations, options, rows, thin
+
+VERSIONS: dict[str, Callable] = {
+    "hermitian_product": operations.hermitian_product,
+    "inverse": operations.inverse,
+    "jitted": options.jitted,
+    "matmul": operations.matmul,
+    "replace_row": operations.replace_row,
+    "run_jaxpr": thin.run_jaxpr,
+    "run_loop": rows.run_loop,
+    "side_by_side": lanes.side_by_side,
+    "sums": operations.sums,
+}

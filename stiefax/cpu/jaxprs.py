@@ -1,26 +1,18 @@
 """Run a traced program one equation at a time, so that a rule can change how each is done."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend import core
+from jax.extend.core import Literal
+
+from ..tracing.jaxprs import size
+from .equations import understood
 
 # Maps an equation and the values of its inputs to the values of its outputs.
 Rule = Callable[[Any, list], Sequence]
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-
-ELEMENTWISE = frozenset(
-    """
-    abs add add_any and atan2 ceil clamp complex conj convert_element_type copy cos div eq erf exp
-    expm1 floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or
-    pow real rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt square
-    stop_gradient sub tan tanh xor
-    """.split()  # noqa: SIM905
-)
-REDUCTIONS = frozenset(f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", "sum"))
 
 
 class Scope:
@@ -32,7 +24,7 @@ class Scope:
         self.wrap = wrap
 
     def read(self, names: Iterable) -> list:
-        return [self.wrap(x.val) if isinstance(x, core.Literal) else self.values[x] for x in names]
+        return [self.wrap(x.val) if isinstance(x, Literal) else self.values[x] for x in names]
 
     def write(self, names: Iterable, values: Iterable) -> None:
         self.values.update(zip(names, values, strict=True))
@@ -65,7 +57,7 @@ def bind(equation: Any, arrays: Sequence, **changes: Any) -> list:
 
 def callee(equation: Any) -> Any:
     """Return the program that an equation calls, or None. Running it drops custom derivatives."""
-    key = _CALLS.get(equation.primitive.name)
+    key = _CALLS.get(understood(equation) or "")
     return key and equation.params[key]
 
 
@@ -94,14 +86,6 @@ class Loop(NamedTuple):
         )
 
 
-def nested(equations: Iterable) -> Iterator[Any]:
-    """Yield the equations, and all those of the programs inside them."""
-    for equation in equations:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from nested(inner.eqns)
-
-
 def kept_axes(product: Any) -> list[list[int]]:
     """Return the axes of each factor of a `dot_general` that are neither summed nor stacked."""
     summed, stacked = product.params["dimension_numbers"]
@@ -113,5 +97,4 @@ def kept_axes(product: Any) -> list[list[int]]:
 
 def sizes(equation: Any) -> list[int]:
     """Return the number of entries in each input and output."""
-    values = *equation.invars, *equation.outvars
-    return [math.prod(getattr(x.aval, "shape", ())) for x in values]
+    return [size(x) for x in (*equation.invars, *equation.outvars)]

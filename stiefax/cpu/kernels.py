@@ -13,8 +13,10 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal
 
+from ..tracing.jaxprs import nested
 from . import products
-from .jaxprs import ELEMENTWISE, REDUCTIONS, Loop, Scope, bind, callee, nested, rewritten, sizes
+from .equations import understood
+from .jaxprs import Loop, Scope, bind, callee, rewritten, sizes
 
 _FEW = 6  # equations, below which XLA's own fusion does as well
 _LONG = 300  # equations, from which a loop gets its own kernel, to compile beside the others
@@ -22,25 +24,23 @@ _MOST = 1500  # equations, beyond which kernels take too long to compile for a s
 _LARGEST = 2**14  # entries of an array, beyond which dispatch is a small part of the time
 _PRODUCT = 4096  # entries of a factor, beyond which a product needs a library to be fast
 
-# What XLA can put in a kernel. It must not be given a sort, scatter, FFT or custom call.
-_INLINE = (ELEMENTWISE | REDUCTIONS).union(
-    """
-    argmax argmin bitcast_convert_type broadcast_in_dim closed_call concatenate cond
-    custom_jvp_call dynamic_slice dynamic_update_slice gather iota jit optimization_barrier pad
-    reduce reshape rev scan slice split squeeze stack transpose unstack while
-    """.split()  # noqa: SIM905
-)
-
 
 def suits_kernels(equations: list) -> bool:
     """Tell from all its equations, at every depth, whether a program gains as a whole."""
+    return len(equations) <= _MOST and all(
+        _fits(x, 0) and max(sizes(x), default=0) <= _LARGEST for x in equations
+    )
 
-    def suits(x: Any) -> bool:
-        name = x.primitive.name
-        fits = products.is_quick(x) if name == "dot_general" else name in _INLINE
-        return fits and max(sizes(x), default=0) <= _LARGEST
 
-    return len(equations) <= _MOST and all(map(suits, equations))
+def _fits(equation: Any, entries: int) -> bool:
+    """Tell whether a kernel can hold an equation. A product of so few `entries` may be slow there.
+
+    No sort, scatter, FFT or other call to a library is among those that are `understood`.
+    """
+    name = understood(equation)
+    if name == "dot_general":
+        return max(sizes(equation)) <= entries or products.is_quick(equation)
+    return name is not None
 
 
 def in_kernels(function: Callable, *args: Any) -> Any:
@@ -80,19 +80,14 @@ def _has_loop(equation: Any) -> bool:
 def _inlines(equation: Any) -> bool:
     if callee(equation) and _is_long(equation):  # so that its loops are seen
         return False
-    return all(
-        max(sizes(x)) <= _PRODUCT or products.is_quick(x)
-        if x.primitive.name == "dot_general"
-        else x.primitive.name in _INLINE
-        for x in nested([equation])
-    )
+    return all(_fits(x, _PRODUCT) for x in nested([equation]))
 
 
 def _run_apart(equation: Any, inputs: list) -> list:
     """Do an equation that fits in no kernel, with kernels inside it if it is a call or a loop."""
     if program := callee(equation):
         return _run(program, inputs)
-    if equation.primitive.name != "while":
+    if understood(equation) != "while":
         return bind(equation, inputs)
     return Loop.of(equation, inputs).run(_run)
 
@@ -113,10 +108,10 @@ def _run_as_kernel(scope: Scope, equations: list, outputs: list) -> None:
             scope.run([equation], products.apply if _has_loop(equation) else bind)
         return scope.read(outputs)
 
-    scope.write(outputs + inputs, as_kernel(run, arrays) + arrays)
+    scope.write(outputs + inputs, _as_kernel(run, arrays) + arrays)
 
 
-def as_kernel(function: Callable[[list], list], arrays: list) -> list:
+def _as_kernel(function: Callable[[list], list], arrays: list) -> list:
     """Return `function(arrays)`, marked for XLA to compile as one kernel."""
 
     @jax.jit

@@ -13,9 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .jaxprs import ELEMENTWISE, REDUCTIONS, Loop, bind, callee, evaluate
-from .refill import REFILLED, refilled_loop
+from ..tracing.compiling import TRIALS
+from .equations import ELEMENTWISE, REDUCTIONS, understood
+from .jaxprs import Loop, bind, callee, evaluate
+from .refill import refilled_loop
 
+_ENTRIES = 128  # of a point, up to which the batch axis is better placed last
+_NARROW = 8  # lanes, below which it is not
 _LEAVING_LAST_AXIS = REDUCTIONS | {"concatenate", "squeeze"}
 
 
@@ -24,10 +28,16 @@ class _Value(NamedTuple):
     batched: bool = False
 
 
+def side_by_side(plain: Callable, function: Callable, width: int, entries: int, *args: Any) -> Any:
+    if entries > _ENTRIES or width < _NARROW:
+        return plain(function, width, entries, *args)
+    return lanewise(function, width, *args)
+
+
 def lanewise(function: Callable, width: int, *args: Any) -> Any:
     """Return `jax.vmap(function)(*args)`. The result must not be differentiated.
 
-    A loop that is marked `REFILLED` runs `width` members of the batch at a time.
+    A loop that is marked `TRIALS` runs `width` members of the batch at a time.
     """
     first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), args)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*first)
@@ -52,7 +62,7 @@ class _Lanes(NamedTuple):
         return evaluate(program, inputs, self.apply, _Value)
 
     def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
-        name, options = equation.primitive.name, equation.params
+        name, options = understood(equation), equation.params
         arrays = [value.array for value in inputs]
         if not any(value.batched for value in inputs):
             return list(map(_Value, bind(equation, arrays)))
@@ -60,7 +70,7 @@ class _Lanes(NamedTuple):
             return self.run(program, inputs)
         shapes = [(*getattr(out.aval, "shape", ()), self.count) for out in equation.outvars]
         if name == "while":
-            refill = self.width < self.count and REFILLED in str(equation.source_info.name_stack)
+            refill = self.width < self.count and TRIALS in str(equation.source_info.name_stack)
             results = (self.refilled if refill else self.loop)(Loop.of(equation, inputs))
         elif name in ELEMENTWISE:
             results = bind(equation, [jnp.broadcast_to(self.spread(x), shapes[0]) for x in inputs])
@@ -69,7 +79,7 @@ class _Lanes(NamedTuple):
         elif name == "broadcast_in_dim":
             axes = (*options["broadcast_dimensions"], len(shapes[0]) - 1)
             results = [lax.broadcast_in_dim(arrays[0], shapes[0], axes)]
-        elif name == "reshape" and options["dimensions"] is None:
+        elif name == "reshape":
             results = [arrays[0].reshape(shapes[0])]
         elif name == "transpose":
             results = [arrays[0].transpose(*options["permutation"], len(shapes[0]) - 1)]

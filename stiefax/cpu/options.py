@@ -6,18 +6,20 @@ a program that does not compile with them is compiled without.
 
 import contextlib
 import functools
+import os
+import pathlib
+import re
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import jax
-from jax.extend import core
+from jax.core import eval_context
+from jax.extend.core import get_opaque_trace_state
 
-from .jaxprs import nested, sizes
+from ..tracing.compiling import Work
+from ..tracing.jaxprs import nested
+from .jaxprs import sizes
 from .kernels import in_kernels, suits_kernels
-
-# What is worth the longer compilation of large kernels: a batch with long loops over tiny arrays,
-# or a single solve if all of it fits in them.
-Kernels = Literal["batch", "solve", None]
 
 _SMALL = 2**16  # entries of the largest array, up to which a second core only gets in the way
 _SHORT_SUM = 4096  # terms, beyond which a sum must be taken pairwise to stay accurate
@@ -35,46 +37,69 @@ _KERNELS = _ONE_CORE | {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
+_NEEDED_BY_KERNELS = {
+    "xla_cpu_experimental_ynn_fusion_type",
+    "xla_cpu_multi_thread_eigen",
+    "xla_disable_hlo_passes",
+}
 _BATCH_KERNELS = _KERNELS | {
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_backend_optimization_level": 2,
 }
 
 
-def is_direct() -> bool:
-    """Tell whether a call made now runs on a CPU as a program of its own."""
-    current = core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        untraced = current == core.get_opaque_trace_state()
-    return untraced and not jax.config.jax_disable_jit and jax.default_backend() == "cpu"  # type: ignore[attr-defined]
+def jitted(plain: Callable, program: Callable, work: Work) -> Callable:
+    """Choose the options at the first direct call on one CPU device. JAX allows none elsewhere."""
+    untuned, chosen = plain(program, work), None
+
+    def call(*data: Any) -> Any:
+        nonlocal chosen
+        if not _is_alone_on_a_cpu(data):
+            return untuned(*data)
+        chosen = chosen or tuned(program, data, work)
+        return chosen(*data)
+
+    return call
 
 
-def is_on_one_device(data: Sequence[Any]) -> bool:
-    """Tell whether a direct call on `data` stays on one device."""
-    arrays = (x for x in data if isinstance(x, jax.Array))
-    return jax.sharding.get_abstract_mesh().empty and all(
-        x.sharding.num_devices == 1 for x in arrays
-    )
+def _is_alone_on_a_cpu(data: Sequence[Any]) -> bool:
+    current = get_opaque_trace_state()
+    with eval_context():
+        if current != get_opaque_trace_state() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return False
+    shardings = {x.sharding for x in data if isinstance(x, jax.Array)}
+    devices = {device for sharding in shardings for device in sharding.device_set}
+    on_one = len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
+    return on_one and jax.sharding.get_abstract_mesh().empty
 
 
-def tuned(program: Callable, data: Sequence[Any], kernels: Kernels = None) -> Callable:
-    """Return `program` jitted, and compiled for `data`. With `kernels` it must use one device."""
-    plain, batched = jax.jit(program), kernels == "batch"
+def tuned(program: Callable, data: Sequence[Any], work: Work) -> Callable:
+    """Return `program` jitted, and compiled for `data`."""
+    plain, theirs = jax.jit(program), _flags_of_the_user()
     equations = list(nested(plain.trace(*data).jaxpr.jaxpr.eqns))
-    small = batched or all(max(sizes(x), default=0) <= _SMALL for x in equations)
+    small = work == "many" or all(max(sizes(x), default=0) <= _SMALL for x in equations)
     if not small or any(map(_is_long_sum, equations)):
         choices = [(program, _ALWAYS)]
     else:
         choices = [(program, _ONE_CORE)]
-        if batched or (kernels and suits_kernels(equations)):
-            options = _BATCH_KERNELS if batched else _KERNELS
+        gains = work == "many" or (work == "solve" and suits_kernels(equations))
+        if gains and not theirs & _NEEDED_BY_KERNELS:
+            options = _BATCH_KERNELS if work == "many" else _KERNELS
             choices.insert(0, (functools.partial(in_kernels, program), options))
     for function, options in choices:
-        jitted = jax.jit(function, compiler_options=options)
+        ours = {name: value for name, value in options.items() if name not in theirs}
+        candidate = jax.jit(function, compiler_options=ours)
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jitted.lower(*data).compile()
-            return jitted
+            candidate.lower(*data).compile()
+            return candidate
     return plain
+
+
+def _flags_of_the_user() -> set[str]:
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    if os.path.isfile(flags):  # XLA then reads them from there
+        flags = pathlib.Path(flags).read_text()
+    return set(re.findall(r"--(xla_\w+)", flags))
 
 
 def _is_long_sum(equation: Any) -> bool:

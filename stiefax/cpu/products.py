@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr
 
-from .jaxprs import bind, callee, evaluate, kept_axes, nested
+from ..tracing.jaxprs import nested
+from .equations import understood
+from .jaxprs import bind, callee, evaluate, kept_axes
 
 _LONG, _SHORT = 128, 32  # XLA's limits on all sides of such a product, and on one of m and n
 _TINY = 400  # multiplications, which are quick in any form
@@ -28,7 +30,7 @@ def apply(equation: Any, inputs: list) -> list:
     """Do an equation with the products in it, at any depth, in that form."""
     if _is_tiled(equation):
         return _tiled(equation, *inputs)
-    if not any(map(_is_tiled, nested([equation]))):
+    if not understood(equation) or not any(map(_is_tiled, nested([equation]))):
         return bind(equation, inputs)
     if program := callee(equation):
         return evaluate(program, inputs, apply)
@@ -50,7 +52,7 @@ def sides(product: Any) -> tuple[int, int, int]:
 
 
 def _is_tiled(equation: Any) -> bool:
-    if equation.primitive.name != "dot_general":
+    if understood(equation) != "dot_general":
         return False
     m, k, n = sides(equation)
     dtypes = {x.aval.dtype.name for x in (*equation.invars, *equation.outvars)}

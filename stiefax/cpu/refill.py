@@ -10,9 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# The `jax.named_scope` of a loop that is worth it.
-REFILLED = "refilled"
-
 
 class _State(NamedTuple):
     queue: list[Array]  # the state of every copy, as it began or as it ended

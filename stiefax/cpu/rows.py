@@ -8,11 +8,11 @@ whatever comes from a transposed matrix stays transposed, for as long as its ope
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .jaxprs import ELEMENTWISE, REDUCTIONS, Loop, bind, callee, evaluate, kept_axes, rewritten
+from .equations import ELEMENTWISE, REDUCTIONS, understood
+from .jaxprs import Loop, bind, callee, evaluate, kept_axes, rewritten
 
 _UNROLLED = 10  # rows up to which a sum across them is vectorised; more are summed in groups
 _GROUP = 5
@@ -41,10 +41,15 @@ class _Value(NamedTuple):
 
 def suits_rows(shape: tuple[int, ...]) -> bool:
     """Tell whether matrices of this shape are better held transposed."""
-    if len(shape) < 2 or jax.default_backend() != "cpu":
+    if len(shape) < 2:
         return False
     n, p = shape[-2:]
     return 2 * p <= n <= _LONGEST and n * p > _TINY
+
+
+def run_loop(plain: Callable, loop: Callable[[], Any], shapes: Collection[tuple[int, ...]]) -> Any:
+    tall = set(filter(suits_rows, shapes))
+    return by_rows(loop, tall) if tall else plain(loop, shapes)
 
 
 def by_rows(function: Callable, shapes: Collection[tuple[int, ...]], *args: Any) -> Any:
@@ -66,7 +71,7 @@ class _Rows(NamedTuple):
         return evaluate(program, inputs, self.apply, _Value)
 
     def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
-        name, options = equation.primitive.name, equation.params
+        name, options = understood(equation), equation.params
         shapes: list = [getattr(x.aval, "shape", ()) for x in equation.outvars]
         tall, any_flipped = all(map(suits_rows, shapes)), any(x.flipped for x in inputs)
         program = callee(equation)
@@ -101,7 +106,7 @@ class _Rows(NamedTuple):
                 return [_Value(a, x.flipped) for a, x in zip(results, inputs, strict=True)]
             if name == "reduce" or name in REDUCTIONS:
                 return _reduction(equation, inputs)
-            if name == "dot_general" and options["out_sharding"] is None:
+            if name == "dot_general":
                 return _product(equation, inputs, tall)
         return list(map(_Value, bind(equation, [x.form(False) for x in inputs])))
 
@@ -134,8 +139,7 @@ def _swapped(items: Any) -> tuple:
 def _only_cuts_columns(reshape: Any) -> bool:
     """Tell whether a reshape turns each matrix into a stack of blocks of its rows."""
     before, after = reshape.invars[0].aval.shape, reshape.outvars[0].aval.shape
-    alike = len(after) == len(before) + 1 and (after[:-3], after[-1]) == (before[:-2], before[-1])
-    return alike and reshape.params["dimensions"] is None
+    return len(after) == len(before) + 1 and (after[:-3], after[-1]) == (before[:-2], before[-1])
 
 
 def _reduction(equation: Any, inputs: list[_Value]) -> list[_Value]:

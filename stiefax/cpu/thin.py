@@ -4,22 +4,31 @@ XLA multiplies fastest when the thin factor comes first and is held as rows. Lef
 computes the gradient of AU as AᵀX instead, which can take three times as long.
 """
 
+from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr
 
-from .jaxprs import bind
+from .equations import understood
+from .jaxprs import bind, evaluate
 
 _THIN = 32  # the most columns of a thin matrix
 _LARGE = 256  # the fewest rows and columns of a large one
 
 
-def has_thin_product(jaxpr: Any) -> bool:
-    return any(map(_thin_operand, jaxpr.eqns))
+def run_jaxpr(plain: Callable, jaxpr: Any, inputs: list) -> list:
+    if not any(map(_thin_operand, jaxpr.eqns)):
+        return plain(jaxpr, inputs)
+    return evaluate(ClosedJaxpr(jaxpr, []), inputs, _apply)
 
 
-def apply(equation: Any, arrays: list) -> list:
+def as_written(product: Callable[[Array], Array], rows: Array) -> Array:
+    """Return `product(rows)`. XLA may fold no transpose into it, nor into its derivatives."""
+    return lax.optimization_barrier(product(lax.optimization_barrier(rows)))
+
+
+def _apply(equation: Any, arrays: list) -> list:
     """Do an equation, in the fast form if it is a thin product."""
     if side := _thin_operand(equation):
         return [_product(equation, arrays, side == "right")]
@@ -28,8 +37,7 @@ def apply(equation: Any, arrays: list) -> list:
 
 def _thin_operand(equation: Any) -> str | None:
     """Return the side of the thin factor, if this is a product of a large and a thin matrix."""
-    is_product = equation.primitive.name == "dot_general" and jax.default_backend() == "cpu"
-    if not is_product or equation.params["out_sharding"] is not None:
+    if understood(equation) != "dot_general":
         return None
     shapes = [x.aval.shape for x in equation.invars]
     summed, stacked = equation.params["dimension_numbers"]
@@ -45,8 +53,9 @@ def _product(equation: Any, arrays: list, thin_is_right: bool) -> Array:
     order = -1 if thin_is_right else 1
     thin, large = arrays[::order]
     (axis,), large_axes = equation.params["dimension_numbers"][0][::order]
-    # The barriers keep XLA from folding the transposes back in, here and in the derivatives.
-    factors = lax.optimization_barrier(thin if axis == 1 else thin.T), large
-    (rows,) = bind(equation, factors, dimension_numbers=(((1,), large_axes), ((), ())))
-    rows = lax.optimization_barrier(rows)
+    numbers = ((1,), large_axes), ((), ())
+    rows = as_written(
+        lambda rows: bind(equation, (rows, large), dimension_numbers=numbers)[0],
+        thin if axis == 1 else thin.T,
+    )
     return rows.T if thin_is_right else rows

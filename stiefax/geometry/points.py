@@ -75,7 +75,7 @@ def multipliers(U: Any, grad: Any) -> Any:
     """
     space, point = Space.of(U, None, "U")
     gradient = space.pack_like(grad, "grad")
-    return space.structure.unflatten(map(stiefel.multipliers, point, gradient))
+    return space.structure.unflatten(space.split(tuple(map(stiefel.multipliers, point, gradient))))
 
 
 def embedded_gradient(U: Any, grad: Any, constrained: Any = None) -> Any:

@@ -4,7 +4,6 @@ Unlike an SVD the iteration uses products alone: it keeps zero rows zero, leaves
 by rows, and costs nothing under vmap when no member of the batch needs it.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -31,8 +30,8 @@ def polishable(X: Array) -> float:
     return epsilon(X.dtype) * math.sqrt(X.shape[-1]) / 4
 
 
-@functools.partial(jax.jit, static_argnames="lean")
-def _iterate(X: Array, needed: Array, lean: bool = False) -> Array:
+@jax.jit
+def _iterate(X: Array, needed: Array) -> Array:
     """Return the polar factor of X if it is `needed`, and NaN for a rank-deficient matrix."""
     # A small singular value grows by half in each step. One that is still small after this many
     # began within some 16 roundings of zero.
@@ -41,10 +40,10 @@ def _iterate(X: Array, needed: Array, lean: bool = False) -> Array:
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         X, count, _ = state
         E = defect(X)
-        error = squared_norms(E, lean)
+        error = squared_norms(E)
         far = (count == 0) & ~(error < 0.25)  # then the first step only scales X down
         unfinished = far | (error > polishable(X))
-        X = jnp.where(far, X / safe_norms(X, lean).astype(X.dtype), X - matmul(X, E) / 2)
+        X = jnp.where(far, X / safe_norms(X).astype(X.dtype), X - matmul(X, E) / 2)
         return jnp.where(unfinished & (count >= limit), jnp.nan, X), count + 1, jnp.any(unfinished)
 
     return lax.while_loop(lambda state: state[2], step, (X, jnp.int32(0), needed))[0]
@@ -78,15 +77,15 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return Q, matmul(dX - matmul(Q, dH), jnp.linalg.inv(H))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def repair(U: Array, needed: Array, lean: bool = False) -> Array:
+@jax.custom_jvp
+def repair(U: Array, needed: Array) -> Array:
     """Remove rounding error from a U that is orthonormal in exact arithmetic, if `needed`."""
-    return _iterate(U, needed, lean)
+    return _iterate(U, needed)
 
 
 @repair.defjvp
-def _repair_jvp(lean: bool, primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
-    return repair(*primals, lean), tangents[0]
+def _repair_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    return repair(*primals), tangents[0]
 
 
 def near_polar(X: Array, T: Array | None = None) -> Array:

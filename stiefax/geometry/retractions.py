@@ -15,7 +15,6 @@ from .linalg import (
     gram,
     inverse,
     matmul,
-    nested_product,
     resolvent,
     safe_norms,
     scale,
@@ -127,12 +126,12 @@ class Cayley(Retraction):
 
     def advance(self, U: Array, Z: Array, A: Array, length: Array) -> tuple[Array, Array]:
         """The rotation that moves U carries Z too, at no cost: U₊ − U is length·(Z + Z₊)/2."""
-        reach = jnp.abs(length) * jnp.sqrt(squared_norms(Z, lean=True))
+        reach = jnp.abs(length) * jnp.sqrt(squared_norms(Z))
         length = length * shortening(reach, pivoted.longest_step(U))
         if U.shape[-2] > U.shape[-1]:
             bend = scale(length / 2, gram(Z, Z) + matmul(A, A))
             R = scale(length, resolvent(scale(length / 2, A - bend)))
-            change = nested_product(Z, U, -bend, R)
+            change = matmul(Z - matmul(U, bend), R)
         else:
             change = matmul(Z, scale(length, resolvent(scale(length / 2, A))))
         moved = reach > epsilon(U.dtype) ** 2  # or else `change` may have underflowed

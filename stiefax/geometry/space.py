@@ -1,8 +1,8 @@
 """The space that a pytree point lives in: a product of Stiefel manifolds and free arrays.
 
 Shapes, stacks, transposition and free leaves are dealt with here, once. Everything above sees
-*packed* points and vectors: tuples that hold a stack of tall matrices for each constrained leaf
-and a column for each free one.
+*packed* points and vectors: tuples that hold a stack of tall matrices for each form of
+constrained leaf, and a stack of columns for each form of free one.
 """
 
 import dataclasses
@@ -18,9 +18,10 @@ from jax import Array
 
 from . import stiefel
 from .leaves import Leaf, as_array, floating, is_typed_array
-from .linalg import epsilon, inner, scale
+from .linalg import epsilon, inner
 from .masks import leaf_constraints
 from .polar import polar
+from .stacks import Stack, stacks_of
 from .vectors import Vector, scrambled
 
 
@@ -63,6 +64,10 @@ class Space:
         space, arrays = Space.describe(point, constrained, name)
         return space, space.pack(arrays)
 
+    @functools.cached_property
+    def stacks(self) -> tuple[Stack, ...]:
+        return stacks_of(self.leaves)
+
     @property
     def entries(self) -> int:
         return sum(math.prod(leaf.shape) for leaf in self.leaves)
@@ -87,7 +92,8 @@ class Space:
         return self.structure.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self.leaves)
 
     def pack(self, arrays: Sequence[Any]) -> Vector:
-        return tuple(leaf.pack(array) for leaf, array in zip(self.leaves, arrays, strict=True))
+        packed = [leaf.pack(array) for leaf, array in zip(self.leaves, arrays, strict=True)]
+        return tuple(stack.join(packed) for stack in self.stacks)
 
     def pack_like(self, tree: Any, name: str) -> Vector:
         """Pack a user's vector, after checking that it has the form of the point."""
@@ -105,22 +111,46 @@ class Space:
                 raise TypeError(f"{name} is complex where the point is real. Make both complex.")
         return self.pack(arrays)
 
+    def split(self, packed: Sequence[Any]) -> list:
+        """Return the part of each leaf, in the order of the leaves."""
+        parts: dict[int, Any] = {}
+        for stack, X in zip(self.stacks, packed, strict=True):
+            members = [None] * len(stack.members) if X is None else stack.split(X)
+            parts.update(zip(stack.members, members, strict=True))
+        return [parts[i] for i in range(len(parts))]
+
     def unpack(self, packed: Sequence[Array], restore_dtype: bool = False) -> Any:
         return self.structure.unflatten(
             leaf.unpack(x.astype(leaf.dtype) if restore_dtype else x)
-            for leaf, x in zip(self.leaves, packed, strict=True)
+            for leaf, x in zip(self.leaves, self.split(packed), strict=True)
         )
 
     def map(self, on_manifold: Callable, on_free: Callable, *trees: Sequence) -> tuple:
-        """Apply one function to the constrained leaves and another to the free ones."""
+        """Apply one function to the constrained stacks and another to the free ones."""
         return tuple(
-            (on_manifold if leaf.constrained else on_free)(*arrays)
-            for leaf, *arrays in zip(self.leaves, *trees, strict=True)
+            (on_manifold if stack.form.constrained else on_free)(*arrays)
+            for stack, *arrays in zip(self.stacks, *trees, strict=True)
         )
 
     def total(self, numbers: Sequence[Array]) -> Array:
-        """Add up one real number for each leaf."""
-        return functools.reduce(jnp.add, (number.astype(self.dtype) for number in numbers))
+        """Add up real numbers, given in one array for each stack."""
+        return functools.reduce(jnp.add, (jnp.sum(x).astype(self.dtype) for x in numbers))
+
+    def largest(self, numbers: Sequence[Array]) -> Array:
+        """Return the largest of such numbers, or 0 if there are none."""
+        each = [jnp.max(x).astype(self.dtype) for x in numbers]
+        return functools.reduce(jnp.maximum, each) if each else jnp.zeros((), self.dtype)
+
+    def inners(self, x: Vector, y: Vector) -> tuple[Array, ...]:
+        """Return the inner product within each leaf."""
+        return tuple(a.astype(self.dtype) for a in map(Stack.inners, self.stacks, x, y))
+
+    def norms(self, x: Vector) -> tuple[Array, ...]:
+        return tuple(a.astype(self.dtype) for a in map(Stack.norms, self.stacks, x))
+
+    def scale(self, factors: Sequence[Array], x: Vector) -> Vector:
+        """Multiply each leaf by its factor."""
+        return tuple(map(Stack.scale, self.stacks, factors, x))
 
     def inner(self, x: Vector, y: Vector) -> Array:
         return self.total(jax.tree.leaves(jax.tree.map(inner, x, y)))
@@ -131,10 +161,10 @@ class Space:
     def sizes(self, point: Vector) -> tuple[Array, ...]:
         """Return the length that counts as a long way, for each leaf: its norm, or at least 1."""
         return tuple(
-            jnp.asarray(math.sqrt(leaf.columns), self.dtype)
-            if leaf.constrained
-            else jnp.sqrt(jnp.maximum(inner(x, x), 1)).astype(self.dtype)
-            for leaf, x in zip(self.leaves, point, strict=True)
+            jnp.full(stack.axes, math.sqrt(stack.form.columns), self.dtype)
+            if stack.form.constrained
+            else jnp.sqrt(jnp.maximum(stack.inners(x, x), 1)).astype(self.dtype)
+            for stack, x in zip(self.stacks, point, strict=True)
         )
 
     def size(self, point: Vector) -> Array:
@@ -142,9 +172,15 @@ class Space:
 
     def overshoot(self, vector: Vector) -> Array:
         """Return the largest ‖Z‖/‖U‖ over the constrained leaves: at most 1 in a short step."""
-        pairs = zip(self.leaves, vector, strict=True)
-        ratios = [self.inner(Z, Z) / leaf.columns for leaf, Z in pairs if leaf.constrained]
-        return jnp.sqrt(functools.reduce(jnp.maximum, ratios, jnp.zeros((), self.dtype)))
+        ratios = [
+            sum(stack.inners(X, X) for X in jax.tree.leaves(Z)) / stack.form.columns
+            for stack, Z in zip(self.stacks, vector, strict=True)
+            if stack.form.constrained
+        ]
+        return jnp.sqrt(self.largest(ratios))
+
+    def is_finite(self, point: Vector) -> Array:
+        return functools.reduce(jnp.logical_and, (jnp.isfinite(x).all() for x in point))
 
     def project(self, point: Vector) -> Vector:
         return self.map(polar, lambda x: x, point)
@@ -156,13 +192,17 @@ class Space:
         defects = self.map(stiefel.defect, lambda x: jnp.zeros((), x.dtype), point)
         return self.norm(defects)
 
+    def generic_point(self) -> Vector:
+        """Return a fixed pseudo-random feasible point."""
+        blanks = (jnp.zeros(stack.shape, stack.form.packed_dtype) for stack in self.stacks)
+        return self.project(tuple(scrambled(x, seed) for seed, x in enumerate(blanks)))
+
     def generic_tangent(self, point: Vector) -> Vector:
         """Return a fixed pseudo-random tangent vector, in each leaf as long as the leaf's size."""
         vector = self.tangent(point, tuple(scrambled(x, seed) for seed, x in enumerate(point)))
-        return tuple(
-            scale(size / jnp.sqrt(inner(v, v)).astype(self.dtype) if leaf.dimension else 0.0, v)
-            for leaf, v, size in zip(self.leaves, vector, self.sizes(point), strict=True)
-        )
+        pairs = zip(self.stacks, self.sizes(point), self.inners(vector, vector), strict=True)
+        factors = [size / jnp.sqrt(vv) if x.form.dimension else 0 * size for x, size, vv in pairs]
+        return self.scale(factors, vector)
 
 
 @functools.lru_cache(maxsize=256)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 
 from .._values import is_traced, warn
-from ..solvers.compiling import run_compiled
-from ..solvers.objective import Objective
+from ..methods.objective import Objective
+from ..methods.steepest_descent import SteepestDescent
 from ..solvers.result import Result
-from ..solvers.steepest_descent import SteepestDescent
+from ..tracing.compiling import run_compiled
 from . import grouping
 from .curvature import Classification, classify_arrays, second_order_kind
 from .multistart import solve_all

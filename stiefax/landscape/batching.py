@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,21 +10,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ..cpu.lanes import lanewise
-from ..cpu.options import Kernels
-from ..solvers.compiling import merge, split
+from .._tuning import platform, tunable, tuned_versions
+from ..methods.base import Method
+from ..methods.objective import Objective
 from ..solvers.implicit import differentiable_solve
 from ..solvers.loop import Settings
-from ..solvers.method import Method
 from ..solvers.minimize import history_bytes
-from ..solvers.objective import Objective
 from ..solvers.result import Result
+from ..tracing.compiling import Work, merge, split
+from ..tracing.jaxprs import derived_entries
+from .threads import cores
 
 _POINTS_PER_SOLVE = 40  # working memory of a solve, in points
 _CPU_BYTES = 2**28  # for one batch
 _CPU_ENTRIES = 2048  # in the points of all lanes, so that its working set stays in the cache
 _CPU_WIDTH = 24
-_LANEWISE_ENTRIES = 128  # of a point, up to which the batch axis is better placed last
+_TINY = 128  # entries of a point, up to which a lane can take the next start when it is done
 _MANY = 1000  # starts, from which refilled lanes in large kernels are worth the longer compilation
 _DEPTH = 15  # so that few lanes idle at the end of a batch; odd, which a cache prefers
 _BLOCK_STARTS = 512  # for each lane in a call from Python
@@ -43,8 +43,7 @@ class Plan:
     width: int
     depth: int
     chunks: int
-    lanewise: bool
-    kernels: Kernels
+    work: Work | None  # None under a JAX transformation
     mesh: Mesh | None
     threads: int
 
@@ -62,15 +61,17 @@ def make_plan(
     traced: bool,
 ) -> Plan:
     """Size the batches for the device. Under a JAX transformation one block holds all starts."""
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = platform() == "cpu"
     # XLA runs the small kernels of one program on one core, and separate calls side by side.
-    threads = _cores() if on_cpu and mesh is None and not traced else 1
+    threads = cores() if on_cpu and mesh is None and not traced else 1
     share = math.ceil(count / (mesh.size if mesh else threads))
     entries = objective.space.entries
     per_solve = 8 * (_POINTS_PER_SOLVE * entries + _intermediates(objective))
     per_solve += history_bytes(objective.space, settings)
     if width is None:
-        if on_cpu:
+        if objective.function.program.leaves_jax:  # then no lane idles, nor repeats a start
+            width = 1
+        elif on_cpu:
             width = min(_CPU_BYTES // per_solve, max(_CPU_ENTRIES // entries, 4))
             width = min(power_of_two_below(width), _CPU_WIDTH)
         else:
@@ -79,14 +80,14 @@ def make_plan(
     width = min(width, power_of_two_below(2 * share - 1))
     turns = math.ceil(share / width)  # starts for each lane
     if traced:
-        return Plan(width, 1, turns, False, None, mesh, threads)
+        return Plan(width, 1, turns, None, mesh, threads)
     # Several blocks for each thread, so that they even out. Powers of two limit compilations.
     turns = 1 if settings.history else min(power_of_two_below(turns // 4), _BLOCK_STARTS)
-    in_lanes = on_cpu and entries <= _LANEWISE_ENTRIES and width >= 8
-    if not in_lanes or mesh is not None or count < _MANY:
-        return Plan(width, 1, turns, in_lanes, None, mesh, threads)
+    tiny = entries <= _TINY and width >= 8 and "side_by_side" in tuned_versions()
+    if not tiny or mesh is not None or count < _MANY:
+        return Plan(width, 1, turns, "batch", mesh, threads)
     depth = max(min(turns, _DEPTH, _CPU_BYTES // (per_solve * width)), 1)
-    return Plan(width, depth, turns // depth, True, "batch", mesh, threads + _SPARE_THREADS)
+    return Plan(width, depth, turns // depth, "many", mesh, threads + _SPARE_THREADS)
 
 
 def solve_block(
@@ -102,11 +103,15 @@ def solve_block(
             return differentiable_solve(objective, start, method, own)
 
         def chunk(batch: Any) -> Result:
-            return lanewise(one, plan.width, *batch) if plan.lanewise else jax.vmap(one)(*batch)
+            if plan.width == 1:
+                return jax.tree.map(lambda x: x[None], one(*jax.tree.map(lambda x: x[0], batch)))
+            if plan.work is None:
+                return jax.vmap(one)(*batch)
+            return side_by_side(one, plan.width, objective.space.entries, *batch)
 
         shape = plan.chunks, plan.width * plan.depth
         chunks = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), batch)
-        results = (_map_until_padding if plan.kernels else lax.map)(chunk, chunks)
+        results = (_map_until_padding if plan.work else lax.map)(chunk, chunks)
         return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:]), results)
 
     inputs = (starts, atol), (objective, method, settings)
@@ -125,8 +130,14 @@ def solve_block(
     )(inputs[0], data)
 
 
+@tunable
+def side_by_side(function: Callable, width: int, entries: int, *args: Any) -> Any:
+    """Map a solve over points of so many `entries`, `width` at a time. It has no derivative."""
+    return jax.vmap(function)(*args)
+
+
 def _map_until_padding(solve: Callable, chunks: tuple[list, Array]) -> Result:
-    """Do as `lax.map`, but leave out the last chunks if they are padding, with a NaN for `atol`."""
+    """Do as `lax.map`, but leave out the last chunks of padding, which has a negative `atol`."""
 
     @jax.jit  # so that it is traced once
     def result(index: Array) -> Result:
@@ -141,24 +152,14 @@ def _map_until_padding(solve: Callable, chunks: tuple[list, Array]) -> Result:
     blank = jax.tree.map(
         lambda x: jnp.zeros((len(atol), *x.shape), x.dtype), result.eval_shape(zero)
     )
-    return lax.fori_loop(zero, jnp.sum(~jnp.isnan(atol[:, 0]), dtype=jnp.int32), store, blank)
+    return lax.fori_loop(zero, jnp.sum(atol[:, 0] >= 0, dtype=jnp.int32), store, blank)
 
 
 def power_of_two_below(count: int) -> int:
     return 1 << (max(count, 1).bit_length() - 1)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _intermediates(objective: Objective) -> int:
     """Count the entries that one evaluation of the cost computes from the point."""
     jaxpr = objective.function.program.jaxpr
-    varying = {id(name) for name in jaxpr.invars[-len(objective.space.leaves) :]}
-    entries = 0
-    for equation in jaxpr.eqns:
-        if any(id(name) in varying for name in equation.invars):
-            varying.update(map(id, equation.outvars))
-            entries += sum(name.aval.size for name in equation.outvars)
-    return entries
+    return derived_entries(jaxpr, jaxpr.invars[-len(objective.space.leaves) :])

@@ -9,10 +9,11 @@ from jax import Array
 
 from .._values import value_class
 from ..geometry.retractions import Cayley, Retraction
-from ..solvers.krylov import truncated_cg
-from ..solvers.method import Method, Move, Outcome
-from ..solvers.problem import Iterate, Problem
-from ..solvers.trust_region import forcing, judge, model_move
+from ..methods.base import Method, Trial
+from ..methods.krylov import truncated_cg
+from ..methods.moves import attempt, move_along
+from ..methods.problem import Iterate, Problem
+from ..methods.trust_region import forcing, judge
 from .basins import survey
 from .symmetry import euler_characteristic, orbit_dimension
 from .table import Landscape
@@ -54,18 +55,18 @@ class GaussNewton(Method):
     def start(self, problem: Problem, here: Iterate) -> Array:
         return problem.space.size(here.point) / 4
 
-    def propose(self, problem: Problem, here: Iterate, state: Array) -> Move:
+    def advance(self, problem: Problem, here: Iterate, state: Array) -> tuple[Trial, Array]:
         hessian = problem.hessian(here.point)
         uphill = hessian(here.gradient)
         reduction = jnp.maximum(forcing(problem, here) ** 2, 10 * problem.epsilon)
         newton = truncated_cg(
             problem.space, lambda z: hessian(hessian(z)), uphill, state, reduction
         )
-        move = model_move(self, problem, here, uphill, newton)
-        return move._replace(products=2 * newton.products + 1)
-
-    def review(
-        self, problem: Problem, here: Iterate, state: Array, move: Move, outcome: Outcome
-    ) -> tuple[Array, Array]:
+        move = move_along(problem, self.retraction, here, newton.step, problem.number(1))
+        outcome = attempt(problem, here, move)
         change = (outcome.trial.grad_norm**2 - here.grad_norm**2) / 2
-        return judge(state, move, jnp.where(outcome.trial.is_finite, change, jnp.nan))
+        change = jnp.where(outcome.trial.is_finite, change, jnp.nan)
+        accept, radius = judge(
+            state, newton, move, problem.space.inner(uphill, newton.step), change
+        )
+        return Trial(move, outcome, accept, move.distance, 2 * newton.products + 1), radius

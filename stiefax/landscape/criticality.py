@@ -8,12 +8,13 @@ from jax import Array
 
 from ..geometry.linalg import adjoint, gram, hermitian, matmul
 from ..geometry.vectors import scaled
+from ..methods.objective import Objective
+from ..methods.problem import Iterate, Problem
 from ..solvers import stationarity
-from ..solvers.compiling import run_compiled
 from ..solvers.minimize import checked_rtol
-from ..solvers.objective import Objective, prepare
-from ..solvers.problem import Iterate, Problem
+from ..solvers.preparation import prepare
 from ..solvers.sharding import partitioned_by_compiler
+from ..tracing.compiling import run_compiled
 
 
 class Criticality(NamedTuple):
@@ -77,6 +78,8 @@ def _check(objective: Objective, arrays: list, rtol: Any) -> Criticality:
         symmetry=space.norm(scaled(1 / problem.unit, asymmetry)) * problem.unit,
         span=space.norm(scaled(1 / problem.unit, outside)) * problem.unit,
         feasibility=space.feasibility(point),
-        multipliers=space.structure.unflatten(space.map(hermitian, lambda _: None, products)),
+        multipliers=space.structure.unflatten(
+            space.split(space.map(hermitian, lambda _: None, products))
+        ),
         is_critical=is_critical(problem, here, rtol),
     )

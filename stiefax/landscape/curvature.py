@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.sparse.linalg import lobpcg_standard
 
 from .._values import is_traced, static, value_class
 from ..geometry.linalg import hermitian
 from ..geometry.space import Space
 from ..geometry.vectors import Vector, from_real, scrambled, to_real
+from ..methods.objective import Objective
+from ..methods.problem import Problem
 from ..solvers import stationarity
-from ..solvers.compiling import run_compiled
 from ..solvers.minimize import checked_rtol
-from ..solvers.objective import Objective, prepare
-from ..solvers.problem import Problem
+from ..solvers.preparation import prepare
 from ..solvers.sharding import partitioned_by_compiler
+from ..tracing.compiling import run_compiled
 from .criticality import is_critical
 
 DENSE_LIMIT = 2000  # real entries of a point, up to which the whole spectrum is computed
@@ -148,6 +148,8 @@ def _coordinates(space: Space, like: Vector) -> tuple[Callable, Callable]:
 
 def _extreme_eigenvalues(problem: Problem, products: Callable, size: int) -> Array:
     """Return both ends of the spectrum by a block method, which finds repeated eigenvalues."""
+    from jax.experimental.sparse.linalg import lobpcg_standard
+
     block = jax.vmap(products, 1, 1)
     start = block(scrambled(jnp.zeros((size, EXTREMES), problem.space.dtype), 0))[0]
 

@@ -10,23 +10,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._values import check_count, check_number, is_traced
-from ..solvers.compiling import run_compiled
+from ..methods.base import Method
+from ..methods.objective import Objective
 from ..solvers.loop import RUNNING, Settings
-from ..solvers.method import Method
 from ..solvers.minimize import (
     check_history_size,
     choose_method,
     make_settings,
     minimize,
 )
-from ..solvers.objective import Objective, prepare
+from ..solvers.preparation import prepare
 from ..solvers.progress import open_bar
 from ..solvers.result import Result, trim_history
+from ..tracing.compiling import is_direct, run_compiled
 from .batching import Plan, make_plan, solve_block
+from .threads import as_configured
 
 _UNLIMITED = 2**31 - 1
 _ALIGNMENT = 64
@@ -65,7 +66,7 @@ def solve_all(cost: Callable, starts: Any, args: Any, **options: Any) -> tuple[O
     """Do the work of `multistart`, and return the objective as well."""
     # Every solve needs all of the data, wherever the caller had placed it.
     cost, starts, args = jax.tree.map(_unsharded, (cost, starts, args))
-    if jax.sharding.get_abstract_mesh().empty or _under_transformation((cost, starts, args)):
+    if jax.sharding.get_abstract_mesh().empty or not is_direct((cost, starts, args)):
         return _solve_all(cost, starts, args, **options)
     with jax.set_mesh(None):
         return _solve_all(cost, starts, args, **options)
@@ -107,7 +108,7 @@ def _solve_all(
     settings = make_settings(space, atol=_largest_tolerance(atol, count), **options)
     check_history_size(space, settings, count)
     shared = objective, choose_method(space, method), settings
-    traced = _under_transformation((arrays, atol, shared))
+    traced = not is_direct((arrays, atol, shared))
     if mesh is not None and jax.sharding.get_abstract_mesh().empty:  # one axis is all it takes
         mesh = Mesh(mesh.devices.ravel(), ("starts",))
     plan = make_plan(objective, settings, count, batch_size and int(batch_size), mesh, traced)
@@ -125,10 +126,6 @@ def _solve_all(
         return objective, run.solve(bar.update)
 
 
-def _under_transformation(inputs: Any) -> bool:
-    return is_traced((inputs, jnp.zeros(())))  # under jit even a constant is traced
-
-
 def _largest_tolerance(atol: Any, count: int) -> Any:
     if np.ndim(atol) == 0:
         return atol
@@ -144,7 +141,11 @@ def _unsharded(x: Any) -> Any:
     """Return an array that lies on a mesh as a plain one, fetching what other processes hold."""
     if not isinstance(x, jax.Array) or is_traced(x) or jax.typeof(x).sharding.mesh.empty:
         return x
-    return np.asarray(x if x.is_fully_addressable else process_allgather(x, tiled=True))
+    if x.is_fully_addressable:
+        return np.asarray(x)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.asarray(process_allgather(x, tiled=True))
 
 
 def _empty_rows(count: int, like: np.ndarray) -> np.ndarray:
@@ -153,6 +154,18 @@ def _empty_rows(count: int, like: np.ndarray) -> np.ndarray:
     size = math.prod(shape) * like.itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(like.dtype).reshape(shape)
+
+
+def _on_host(x: jax.Array) -> np.ndarray:
+    return np.asarray(jax.random.key_data(x) if _is_key(x.dtype) else x)
+
+
+def _with_dtype(x: jax.Array, dtype: Any) -> jax.Array:
+    return jax.random.wrap_key_data(x, dtype=dtype) if _is_key(dtype) else x
+
+
+def _is_key(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 class _Run:
@@ -170,7 +183,7 @@ class _Run:
         self.objective, self.method = self._place(shared[:2], PartitionSpec())
         self.settings = shared[2]
         self.results: Any = None
-        self.x64 = jax.config.read("jax_enable_x64")  # a new thread would not inherit it
+        self.types: Any = None
 
     def solve(self, advance: Callable[[int], Any]) -> Result:
         count, block = len(self.atol), self.plan.block
@@ -193,32 +206,34 @@ class _Run:
                 turns = math.ceil(pending.size / (block * self.plan.threads))
                 share = math.ceil(pending.size / (turns * self.plan.threads))
                 blocks = [pending[i : i + share] for i in range(0, pending.size, share)]
-                for finished in pool.map(self._solve_rows, blocks, [budget] * len(blocks)):
+                for finished in pool.map(
+                    as_configured(self._solve_rows), blocks, [budget] * len(blocks)
+                ):
                     advance(finished)
                 pending = pending[self.results.status[pending] == RUNNING]
                 budget = min(8 * budget, _UNLIMITED)
         finally:
             pool.shutdown(cancel_futures=True)
-        return jax.device_put(trim_history(self.results))
+        return jax.tree.map(_with_dtype, jax.device_put(trim_history(self.results)), self.types)
 
     def _solve_rows(self, rows: np.ndarray, budget: int) -> int:
         """Solve from these starts, store the results, and return how many finished."""
         adjacent = rows.size and rows[-1] - rows[0] == rows.size - 1
         where = slice(rows[0], rows[-1] + 1) if adjacent else rows  # a slice copies much faster
 
-        def padded(array: np.ndarray) -> np.ndarray:
+        def padded(array: np.ndarray, padding: Any) -> np.ndarray:
             block = _empty_rows(self.plan.block, array)
-            block[: rows.size], block[rows.size :] = array[where], np.nan  # NaN fails at once
+            block[: rows.size], block[rows.size :] = array[where], padding
             return block
 
-        with jax.enable_x64(self.x64):
-            batch = self._place(
-                jax.tree.map(padded, (self.starts, self.atol)), PartitionSpec("starts")
-            )
-            settings = dataclasses.replace(self.settings, budget=np.array(budget, np.int32))
-            arguments = *batch, self.objective, self.method, settings
-            result = run_compiled(solve_block, self.plan, *arguments, kernels=self.plan.kernels)
-            result = jax.tree.map(np.asarray, result)
+        # A chunk of padding is skipped. The last one is filled with a start that ends at once.
+        starts = [padded(x, x[rows[0] if rows.size else 0]) for x in self.starts]
+        batch = self._place((starts, padded(self.atol, -1)), PartitionSpec("starts"))
+        settings = dataclasses.replace(self.settings, budget=np.array(budget, np.int32))
+        arguments = *batch, self.objective, self.method, settings
+        result = run_compiled(solve_block, self.plan, *arguments, work=self.plan.work or "batch")
+        self.types = jax.tree.map(lambda x: x.dtype, result)
+        result = jax.tree.map(_on_host, result)
         if self.results is None:
             count = len(self.atol)
             self.results = jax.tree.map(lambda x: _empty_rows(count, x), result)
@@ -227,15 +242,17 @@ class _Run:
         return int(np.sum(result.status[: rows.size] != RUNNING))
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
-        """Put the arrays of a tree on the mesh, if there is one."""
+        """Put the arrays of a tree on the mesh, or on the default device."""
         if self.plan.mesh is None:
-            return tree
+            return jax.tree.map(
+                lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, tree
+            )
         sharding = NamedSharding(self.plan.mesh, spec)
 
         def place(x: Any) -> Any:
             if not isinstance(x, jax.Array | np.ndarray):
                 return x
-            if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+            if _is_key(x.dtype):
                 return jax.device_put(x, sharding)
             whole = np.asarray(x)
             return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)

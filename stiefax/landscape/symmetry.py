@@ -12,8 +12,8 @@ from ..geometry.leaves import Leaf
 from ..geometry.linalg import gram, matmul
 from ..geometry.space import Space
 from ..geometry.vectors import scrambled, to_real
-from ..solvers.compiling import run_compiled
-from ..solvers.tracing import trace
+from ..tracing.compiling import run_compiled
+from ..tracing.programs import trace
 
 SKETCHES = 6  # random projections that stand in for an invariant
 _PROBES = 4  # vectors to which a projector is applied

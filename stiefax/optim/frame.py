@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._values import static, value_class
 from ..geometry import stiefel
 from ..geometry.leaves import Leaf
-from ..geometry.linalg import adjoint, epsilon, matmul, squared_norms
+from ..geometry.linalg import adjoint, epsilon, gram, matmul, squared_norms
 from ..geometry.polar import repair
 from ..geometry.retractions import Retraction
 from ..geometry.stiefel import Resolved
@@ -32,12 +32,10 @@ class Frame:
         U = leaf.pack(array)
         p = U.shape[-1]
         if p <= 4 * _PROBES:
-            return Frame(leaf, U, squared_norms(stiefel.defect(U), lean=True) / p)
+            return Frame(leaf, U, squared_norms(stiefel.defect(U)) / p)
         probes = scrambled(jnp.zeros((*U.shape[:-2], p, _PROBES), U.dtype), 0)
-        # XLA would fold the transpose into either product, and slow that down.
-        rows = lax.optimization_barrier(adjoint(lax.optimization_barrier(matmul(U, probes))))
-        residual = matmul(rows, U) - adjoint(probes)
-        return Frame(leaf, U, squared_norms(residual, lean=True) / squared_norms(probes, lean=True))
+        residual = gram(matmul(U, probes), U) - adjoint(probes)
+        return Frame(leaf, U, squared_norms(residual) / squared_norms(probes))
 
     def resolve(self, vector: Array) -> Resolved:
         """Return the parts of a packed vector, or zeros if the point is far from the manifold."""
@@ -66,13 +64,13 @@ class Frame:
 
         # Without a step, an error that the leaf's own rounding explains is left alone.
         # The rounding of Z grows with the normal part that was taken off it, so that counts too.
-        squared_step = length**2 * sum(squared_norms(x, lean=True) for x in (along.Z, along.Sigma))
+        squared_step = length**2 * sum(squared_norms(x) for x in (along.Z, along.Sigma))
         resting = max(4 * epsilon(self.leaf.dtype), 8 * _DRIFT * epsilon(U.dtype))
         tolerated = jnp.where(squared_step == 0, resting, _DRIFT * epsilon(U.dtype))
         needed = jnp.any(~(self.error <= tolerated**2) | (squared_step > 4))
 
         def repaired() -> tuple[Array, Array | None]:
-            V = repair(U + change, needed, lean=True)
+            V = repair(U + change, needed)
             return V - U, None if carried is None else stiefel.tangent(V, carried)
 
         change, carried = lax.cond(needed, repaired, lambda: (change, carried))

@@ -1,12 +1,11 @@
 """SGD and Adam whose momentum travels with the point."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from .._values import check_number
 from ..geometry.leaves import Leaf
@@ -104,8 +103,7 @@ def adam(
         first, second, offset, t = (_real(x, nu.dtype) for x in (b1, b2, eps, count + 1))
         blend = frame.resolve(scale(first, mu) + scale(1 - first, gradient))
         embedded = scale(1 / (1 - first), blend.Z - scale(first, mu))
-        embedded = lax.optimization_barrier(embedded)  # one pass forms it, where XLA would take two
-        square = squared_norms(embedded, lean=True)[..., 0, 0] / gradient.shape[-1]
+        square = squared_norms(embedded)[..., 0, 0] / gradient.shape[-1]
         nu = second * nu + (1 - second) * square
         divisor = (1 - first**t) * (jnp.sqrt(nu / (1 - second**t)) + offset)
         return blend, 1 / jnp.where(divisor == 0, 1, divisor)[..., None, None], blend.Z, nu
@@ -163,8 +161,7 @@ def _optimiser(
         moves, new_mu, new_nu = {}, {}, {}
         for i, leaf in weights.leaves.items():
             arrays = weights.arrays[i], gradients[i], mus and mus[i], nus and nus[i]
-            leaf_step = functools.partial(step, leaf, rate, state.count)
-            moves[i], new_mu[i], new_nu[i] = weights.run(leaf_step, *arrays)
+            moves[i], new_mu[i], new_nu[i] = step(leaf, rate, state.count, *arrays)
         free_updates, free = only_free(weights, updates), state.free
         if len(weights.leaves) < len(weights.arrays):
             free_updates, free = plain.update(free_updates, free)

@@ -1,7 +1,6 @@
 """The constrained leaves among a model's parameters: finding and checking them."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,14 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._values import check_instance, is_traced
-from ..cpu.fusing import fused
 from ..geometry import stiefel
 from ..geometry.leaves import Leaf
 from ..geometry.linalg import epsilon, squared_norms
 from ..geometry.masks import leaf_constraints
 from ..geometry.retractions import Cayley, Retraction
-
-_FEW = 2  # constrained leaves, beyond which a kernel for each takes too long to compile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,10 +57,6 @@ class Weights:
     def replace(self, tree: Any, new: dict[int, Any]) -> Any:
         """Return a tree like the parameters, with new values at the constrained positions."""
         return self.structure.unflatten(new.get(i, x) for i, x in enumerate(self.flatten(tree)))
-
-    def run(self, function: Callable, *args: Any) -> Any:
-        """Return `function(*args)`, which is work on one leaf, as a kernel where that pays."""
-        return fused(function, *args) if len(self.leaves) <= _FEW else function(*args)
 
 
 def choose_retraction(retraction: Retraction | None) -> Retraction:

@@ -1,6 +1,5 @@
 """Any optax optimiser, kept on the manifold."""
 
-import functools
 from typing import Any
 
 import optax
@@ -50,12 +49,12 @@ def constrain(
         gradients, frames, embedded = weights.flatten(updates), {}, {}
         for i, leaf in weights.leaves.items():
             arrays = weights.arrays[i], gradients[i]
-            frames[i], embedded[i] = weights.run(functools.partial(_embed, leaf), *arrays)
+            frames[i], embedded[i] = _embed(leaf, *arrays)
         updates, state = inner.update(
             weights.replace(updates, embedded), state, widened(weights, params), **extra_args
         )
         steps = weights.flatten(updates)
-        moves = {i: weights.run(retract, frame, steps[i]) for i, frame in frames.items()}
+        moves = {i: retract(frame, steps[i]) for i, frame in frames.items()}
         return weights.replace(updates, moves), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..cpu.rows import by_rows, suits_rows
+from .._tuning import tunable
 from ..geometry.vectors import Vector, add_scaled, from_real, scaled, to_real
+from ..methods.base import Method
+from ..methods.krylov import minres
+from ..methods.objective import Objective
+from ..methods.problem import Problem
 from . import stationarity
-from .krylov import minres
 from .loop import Settings, solve
-from .method import Method
-from .objective import Objective
-from .problem import Problem
 from .result import Result
 
 
@@ -35,11 +35,14 @@ def differentiable_solve(
 
 @jax.custom_jvp
 def _solve(objective: Objective, start: Vector, method: Method, settings: Settings) -> Result:
-    space = objective.space
-    tall = {x.packed_shape for x in space.leaves if x.constrained and suits_rows(x.packed_shape)}
-    if not tall or method.flattens:
-        return solve(objective, start, method, settings)
-    return by_rows(lambda: solve(objective, start, method, settings), tall)
+    shapes = [stack.shape for stack in objective.space.stacks if stack.form.constrained]
+    return run_loop(lambda: solve(objective, start, method, settings), shapes)
+
+
+@tunable
+def run_loop(loop: Callable[[], Any], shapes: list[tuple[int, ...]]) -> Any:
+    """Run a loop that is not differentiated, and carries tall matrices of these shapes."""
+    return loop()
 
 
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Result, Result]:

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._values import static, value_class
-from ..cpu.refill import REFILLED
 from ..geometry.vectors import Vector, select
+from ..methods.base import Method
+from ..methods.objective import Objective
+from ..methods.problem import Iterate, Problem
+from ..tracing.compiling import TRIALS
 from . import stationarity
-from .method import Method
-from .objective import Objective
-from .problem import Iterate, Problem
 from .progress import StepBar
 from .result import History, Result, Status
 from .stall import Watch
@@ -58,14 +58,17 @@ def solve(objective: Objective, start: Vector, method: Method, settings: Setting
     """Run `method` from `start`. The point of the result is still packed."""
     space = objective.space
     point = space.project(start)
-    problem, here = Problem.at(objective, point, method.turns)
+    valid = space.is_finite(point)
+    if objective.minds_nan:  # under vmap it runs on a bad start too, so that needs a stand-in
+        point = select(valid, point, space.generic_point())
+    problem, here = method.view.at(objective, point, valid if objective.minds_nan else True)
     run = _Run(problem, method, settings, StepBar() if settings.progress else None)
-    state = run.rounds(*run.start(here))
+    state = run.rounds(*run.start(here, valid))
     here = state.here
     grad_norm = here.grad_norm * problem.unit
     if run.bar:
         run.bar.close(state.steps, here.value, grad_norm)
-    # A start without a projection comes back as it is, and is NaN in `here`.
+    # A start without a projection comes back as it is.
     point = select(state.status == Status.INVALID_START.value, start, here.point)
     return Result(
         point=point,
@@ -104,11 +107,10 @@ class _Run:
         """Whether there is no tolerance, so that the run takes all of its steps."""
         return (self.rtol == 0) & (self.settings.atol == 0)
 
-    def start(self, here: Iterate) -> tuple[_State, Array]:
+    def start(self, here: Iterate, point_valid: Array) -> tuple[_State, Array]:
         problem, settings, zero = self.problem, self.settings, jnp.int32(0)
         _ = self.atol, self.endless  # cached here, outside the loops that use them
         options_valid = (self.rtol >= 0) & (self.atol >= 0) & (settings.max_steps >= 0)
-        point_valid = jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in here.point]))
         status = _first_of(
             (~options_valid, Status.INVALID_OPTION),
             (~point_valid, Status.INVALID_START),
@@ -137,7 +139,7 @@ class _Run:
 
     def rounds(self, state: _State, valid: Array) -> _State:
         """Go round until there is a verdict, if the start is `valid`."""
-        if self.settings.relative or self.method.escapes:
+        if self.settings.relative or type(self.method).escape is not Method.escape:
             return lax.while_loop(lambda s: s[1], lambda s: self.round(s[0]), (state, valid))[0]
         # The aim cannot move, so one round decides. A loop less compiles a sixth faster.
         end = self.round(state)[0]
@@ -154,7 +156,7 @@ class _Run:
             budget = self.settings.budget
             return running(state) & (True if budget is None else state.evaluations < budget)
 
-        with jax.named_scope(REFILLED):
+        with jax.named_scope(TRIALS):
             state = lax.while_loop(carry_on, self.trial, state)
         abandoned = running(state)
         state = self.test(state)
@@ -163,25 +165,22 @@ class _Run:
 
     def trial(self, state: _State) -> _State:
         """Try one move."""
-        problem, method, here = self.problem, self.method, state.here
-        move = method.propose(problem, here, state.method)
-        trial = problem.evaluate(move.point)
-        move, outcome = method.measure(problem, here, move, trial, state.scale)
-        accept, method_state = method.review(problem, here, state.method, move, outcome)
-        finite = outcome.trial.is_finite
-        accept &= finite
+        problem, here = dataclasses.replace(self.problem, scale=state.scale), state.here
+        trial, method_state = self.method.advance(problem, here, state.method)
+        move, outcome, finite = trial.move, trial.outcome, trial.outcome.trial.is_finite
+        accept = trial.accepted & finite
         # A rejected move that is below rounding cannot usefully be shortened.
         shortest = problem.epsilon * problem.space.size(here.point) / 4
         exhausted = ~accept & ~((move.distance > shortest) & jnp.isfinite(move.distance))
         counted = accept | (exhausted & finite & self.endless)
         steps = state.steps + counted.astype(jnp.int32)
-        watch = state.watch.after(problem, move, outcome, accept, steps, method.descends)
+        watch = state.watch.after(problem, trial._replace(accepted=accept), steps)
         stuck = (exhausted & ~counted) | ((watch.patience < 0) & ~self.endless)
         here = select(accept, outcome.trial, here)
 
         history = state.history
         if history is not None:
-            entry = self._entry(here, jnp.where(accept, method.reported_length(problem, move), 0))
+            entry = self._entry(here, jnp.where(accept, trial.step_size, 0))
             row = jnp.where(counted, steps, self.settings.capacity)
             history = jax.tree.map(lambda a, x: a.at[row].set(x, mode="drop"), history, entry)
         if self.bar:
@@ -190,7 +189,7 @@ class _Run:
             here=here,
             method=method_state,
             steps=steps,
-            evaluations=state.evaluations + 1 + move.products,
+            evaluations=state.evaluations + 1 + trial.products,
             status=_first_of((stuck & watch.blocked, Status.NON_FINITE), (stuck, Status.STALLED)),
             aim=jnp.where(accept & (state.aim == _LEAVING), here.grad_norm / 10, state.aim),
             watch=watch,
@@ -217,8 +216,8 @@ class _Run:
             scale = jnp.maximum(state.scale, problem.space.total(scales))
             state = state._replace(scale=scale, evaluations=state.evaluations + 1)
 
-        if self.method.escapes:
-            found, escaping, products = self.method.escape(problem, here, state.method)
+        if escape := self.method.escape(problem, here, state.method):
+            found, escaping, products = escape
             found &= small & ~stuck
             small &= ~found
             aim = jnp.where(found, _LEAVING, aim)

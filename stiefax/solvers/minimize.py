@@ -10,12 +10,12 @@ from .._values import check_count, check_instance, check_number, is_traced
 from ..geometry.points import check_projectable
 from ..geometry.retractions import Polar
 from ..geometry.space import Space
-from .compiling import run_compiled
+from ..methods.base import Method
+from ..methods.lbfgs.ring import LBFGS
+from ..tracing.compiling import run_compiled
 from .implicit import differentiable_solve
-from .lbfgs import LBFGS
 from .loop import Settings
-from .method import Method
-from .objective import prepare
+from .preparation import prepare
 from .result import Result, Status, trim_history
 from .sharding import partitioned_by_compiler
 
@@ -69,9 +69,7 @@ def minimize(
     space = objective.space
     settings = make_settings(space, rtol, atol, max_steps, history, progress)
     method = choose_method(space, method)
-    result = run_compiled(
-        differentiable_solve, objective, arrays, method, settings, kernels="solve"
-    )
+    result = run_compiled(differentiable_solve, objective, arrays, method, settings, work="solve")
     if not is_traced(result.status) and np.asarray(result.status) == Status.INVALID_START:
         check_projectable(space, arrays, "x0")
     return trim_history(result)

@@ -9,8 +9,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ..geometry.space import Space
+from ..tracing.programs import Traced, trace
 from .implicit import perturbed
-from .tracing import Traced, trace
 
 
 def with_gradient(value_and_gradient: Callable) -> Callable:
@@ -21,7 +21,7 @@ def with_gradient(value_and_gradient: Callable) -> Callable:
             `jax.value_and_grad(cost)` would. To run NumPy code, call it in `jax.pure_callback`.
 
     Returns:
-        A cost for any function of stiefax. Make it once, so that it is compiled once.
+        A cost for any function of stiefax.
     """
     return jax.tree_util.Partial(_own_gradient_cost, _as_pytree(value_and_gradient))
 
@@ -49,9 +49,8 @@ def _own_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, gradient = function(point)
     space, _ = Space.describe(point, False)
     change = jnp.zeros_like(value)
-    pairs = zip(
-        space.pack_like(gradient, "the gradient"), jax.tree.leaves(point_change), strict=True
-    )
+    parts = space.split(space.pack_like(gradient, "the gradient"))
+    pairs = zip(parts, jax.tree.leaves(point_change), strict=True)
     for g, dx in pairs:
         if not isinstance(dx, SymbolicZero):
             change += jnp.sum(g.reshape(dx.shape) * dx).real.astype(value.dtype)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..geometry.vectors import select
-from .method import Move, Outcome
-from .problem import Iterate, Problem
+from ..methods.base import Trial
+from ..methods.problem import Iterate, Problem
 
 _PATIENCE = 40  # steps at rounding level without a record; it grows with the length of the run
 _LONG_STEP = 0.1  # what a longer step counts for: it may be leaving a saddle that values cannot see
@@ -26,15 +26,8 @@ class Watch(NamedTuple):
         patience = _PATIENCE + problem.number(steps) / 10
         return Watch(here.value, here.grad_norm, patience, jnp.bool_(False))
 
-    def after(
-        self,
-        problem: Problem,
-        move: Move,
-        outcome: Outcome,
-        accepted: Array,
-        steps: Array,
-        descends: bool,
-    ) -> "Watch":
+    def after(self, problem: Problem, report: Trial, steps: Array) -> "Watch":
+        move, outcome, accepted = report[:3]
         trial = outcome.trial
         lower = problem.number(self.value - trial.value) / problem.unit > outcome.noise
         flatter = trial.grad_norm < 0.99 * self.grad_norm
@@ -43,7 +36,7 @@ class Watch(NamedTuple):
             grad_norm=jnp.where(lower | flatter, trial.grad_norm, self.grad_norm),
         )
         tiny = move.distance <= 100 * problem.epsilon * problem.space.size(trial.point)
-        spent = jnp.where(accepted, jnp.where(tiny, 1.0, _LONG_STEP * descends), 0.0)
+        spent = jnp.where(accepted, jnp.where(tiny, 1.0, 0.0 if report.forced else _LONG_STEP), 0.0)
         waiting = self._replace(
             patience=self.patience - spent, blocked=self.blocked | ~trial.is_finite
         )

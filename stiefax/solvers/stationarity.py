@@ -5,14 +5,11 @@ distance of the leaf's norm. It has the units of the cost, ignores added constan
 at a zero-residual solution and does not depend on where the solve began.
 """
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 
-from ..geometry.linalg import safe_norms
 from ..geometry.vectors import subtract
-from .problem import Iterate, Problem
+from ..methods.problem import Iterate, Problem
 
 # Rounding in ∇G − UΣ alone leaves a gradient of this many ε times ‖Σ‖.
 _CANCELLATION = 8
@@ -34,9 +31,9 @@ def gradient_scales(problem: Problem, here: Iterate) -> tuple[Array, ...]:
     """Return the scale of each leaf from one more gradient nearby, or 0 if that is not finite."""
     distance = 1e-4 if is_double(problem) else 2e-3
     direction = problem.space.generic_tangent(here.point)
-    nearby = problem.evaluate(problem.nudge(here.point, distance, direction))
+    nearby = problem.evaluate(problem.nudge(here.point, distance, direction), here.point)
     differences = problem.sized(subtract(nearby.gradient, here.gradient))
-    changes = [_norm(problem, x) / distance for x in differences]
+    changes = [norm / distance for norm in problem.space.norms(differences)]
     return tuple(jnp.where(jnp.isfinite(change), change, 0) for change in changes)
 
 
@@ -47,15 +44,8 @@ def excess(
 
     The tolerance is raised by `floor` times the rounding error of ∇G − UΣ.
     """
-    ratios, gradients = [], problem.sized(here.gradient)
-    for gradient, scale, normal in zip(gradients, scales, here.normal_norms, strict=True):
+    ratios, norms = [], problem.space.norms(problem.sized(here.gradient))
+    for norm, scale, normal in zip(norms, scales, here.normal_norms, strict=True):
         tolerance = rtol * scale + floor * _CANCELLATION * problem.epsilon * normal
-        norm = _norm(problem, gradient)
         ratios.append(jnp.where(norm == 0, 0, norm / tolerance))
-    return functools.reduce(jnp.maximum, ratios)
-
-
-def _norm(problem: Problem, x: Array) -> Array:
-    if x.size == 0:
-        return problem.number(0)
-    return problem.number(safe_norms(x.reshape(-1, x.shape[-1]))[0, 0])
+    return problem.space.largest(ratios)

@@ -8,7 +8,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import stiefax as sx
-from stiefax.cpu import jaxprs, kernels, options
+from stiefax.cpu import equations, kernels, options
+from stiefax.tracing.jaxprs import nested
 from tests import oracles
 
 
@@ -37,9 +38,9 @@ def varied(x, k):
 @pytest.mark.parametrize("dtype, rtol", [("float32", 1e-5), ("float64", 1e-13)])
 def test_one_kernel_computes_what_many_do(rng, dtype, rtol):
     data = rng.uniform(0.1, 0.9, size=(4, 3)).astype(dtype), np.int32(1)
-    used = {x.primitive.name for x in jaxprs.nested(jax.make_jaxpr(varied)(*data).eqns)}
-    assert kernels._INLINE - used <= {"closed_call", "stack", "unstack"}  # not in every JAX
-    jitted = options.tuned(varied, data, kernels="batch")
+    used = {x.primitive.name for x in nested(jax.make_jaxpr(varied)(*data).eqns)}
+    assert set(equations._KNOWN) - used <= {"closed_call", "custom_vjp_call", "stack", "unstack"}
+    jitted = options.tuned(varied, data, "many")
     assert oracles.count_kernels(jitted.lower(*data).as_text()) == 1
     found, wanted = jitted(*data), jax.jit(varied)(*data)
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=rtol, atol=rtol), found, wanted)
@@ -59,7 +60,7 @@ def test_what_needs_a_library_or_a_pairwise_sum_stays_out_of_kernels(rng, functi
         return lax.while_loop(lambda s: s[1], lambda s: (step(s[0]), False), (x, True))[0]
 
     x = rng.normal(size=(70, 70))
-    jitted = options.tuned(program, [x], kernels="batch")
+    jitted = options.tuned(program, [x], "many")
     assert oracles.count_kernels(jitted.lower(x).as_text()) == count
     assert_allclose(jitted(x), step(x))
 
@@ -103,4 +104,23 @@ def test_a_solve_on_constants_runs_inside_jit_and_without_it():
 
     assert_allclose([solve(), jax.jit(solve)()], 4)
     with jax.disable_jit():
-        assert not options.is_direct()
+        assert not options._is_alone_on_a_cpu([])
+
+
+def test_a_flag_of_the_user_wins(monkeypatch):
+    passed, jit = [], jax.jit
+
+    def spy(function, **keywords):
+        passed.append(keywords.get("compiler_options", {}))
+        return jit(function, **keywords)
+
+    monkeypatch.setattr(jax, "jit", spy)
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    assert options.tuned(lambda x: x + 1, [np.ones(())], "solve")(np.ones(())) == 2
+    assert any(passed) and not any("xla_backend_optimization_level" in x for x in passed)
+
+
+def test_an_equation_with_an_unknown_parameter_is_left_alone():
+    (equation,) = jax.make_jaxpr(lax.sin)(1.0).eqns
+    assert equations.understood(equation) == "sin"
+    assert not equations.understood(equation.replace(params={"novelty": 1}))

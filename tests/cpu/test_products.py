@@ -8,6 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from stiefax.cpu import jaxprs, products
+from stiefax.tracing.jaxprs import nested
 
 
 def with_rule(function):
@@ -17,7 +18,7 @@ def with_rule(function):
 
 
 def dots(function, *args):
-    equations = jaxprs.nested(jax.make_jaxpr(function)(*args).eqns)
+    equations = nested(jax.make_jaxpr(function)(*args).eqns)
     return [x for x in equations if x.primitive.name == "dot_general"]
 
 

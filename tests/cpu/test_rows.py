@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import stiefax as sx
 from stiefax.cpu.rows import by_rows, suits_rows
-from stiefax.geometry.linalg import column_sums, row_sums
+from stiefax.geometry.linalg import sums
 from tests import oracles
 
 
@@ -45,7 +45,7 @@ def test_varied_operations(rng, shape, is_complex):
             "parts": (X[..., 1:, :], X[..., ::2, 1:], X[..., :2, :], X[0], jnp.pad(X, (1, 2))),
             "shapes": (X.mT, X.mT.mT * X, X.T, X.ravel(), jnp.concatenate([X, table]), jnp.sort(R)),
             "blocks": (X.reshape(*shape[:-2], 2, -1, shape[-1]), X.reshape(2, -1, shape[-1])),
-            "joint sums": (row_sums([R, table]), column_sums([R, table])),
+            "joint sums": (sums([R, table], -1), sums([R, table], -2)),
             "sums": [f(R, axis) for f in (jnp.sum, jnp.max, jnp.min) for axis in axes],
             "more sums": (X.sum(-1), (R > 0).any(-1), R.argmax(-1), R.argmin(-2), X.cumsum(-1)),
             "products": (X @ S, X @ S.T, X.mT @ X, X @ X.mT, X @ S[0], S @ X.mT, (X @ S) * X),

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stiefax as sx
-from stiefax.cpu import thin
-from stiefax.solvers import tracing
+from stiefax.tracing import programs
 from tests import oracles
 
 
@@ -24,8 +23,8 @@ def test_a_thin_product_keeps_its_value_and_derivatives(rng, thin_axis, large_ax
     def derivatives(function):
         return jax.jit(lambda X: jax.jvp(jax.value_and_grad(function), (X,), (X**2,)))(X)
 
-    assert thin.has_thin_product(jax.make_jaxpr(cost)(X).jaxpr)
-    traced = tracing.trace(cost, (jax.ShapeDtypeStruct(X.shape, X.dtype),))
+    traced = programs.trace(cost, (jax.ShapeDtypeStruct(X.shape, X.dtype),))
+    assert "optimization_barrier" in str(jax.make_jaxpr(traced)(X))
     jax.tree.map(assert_allclose, derivatives(traced), derivatives(cost))
 
 

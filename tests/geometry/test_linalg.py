@@ -1,4 +1,4 @@
-"""Each kernel has several forms, chosen by size. All give what NumPy does."""
+"""The kernels give what NumPy does, at sizes on both sides of where they are tuned."""
 
 import jax
 import numpy as np
@@ -13,16 +13,17 @@ from tests import oracles
 @pytest.mark.parametrize("shape", [(5, 1), (64, 16), (2, 30, 9), (2, 600, 8), (80, 60)])
 def test_products_and_norms(rng, shape, is_complex, strict):
     X, Y = oracles.gaussian(rng, (2, *shape), is_complex)
-    S, T = oracles.gaussian(rng, (2, *shape[:-2], shape[-1], shape[-1]), is_complex)
+    S = oracles.gaussian(rng, (*shape[:-2], shape[-1], shape[-1]), is_complex)
+    T = S @ S.conj().mT + np.eye(shape[-1])
     norms = np.linalg.norm(X, axis=(-2, -1), keepdims=True)
 
     @jax.jit
     def compute(X, Y, S, T, huge, tiny):
-        safe = [linalg.safe_norms(x, lean) for x in (huge, tiny, 0 * X) for lean in (False, True)]
-        squares = linalg.squared_norms(X), linalg.squared_norms(X, lean=True)
-        return linalg.gram(X, Y), linalg.nested_product(X, Y, S, T), *squares, *safe
+        safe = [linalg.safe_norms(x) for x in (huge, tiny, 0 * X)]
+        products = linalg.gram(X, Y), linalg.matmul(X, S), linalg.hermitian_product(T, S)
+        return *products, linalg.inverse(T), linalg.squared_norms(X), *safe
 
-    safe = [size * norms for size in (1e200, 1e-200, 0) for _ in range(2)]
-    wanted = X.conj().mT @ Y, (X + Y @ S) @ T, norms**2, norms**2, *safe
+    safe = [size * norms for size in (1e200, 1e-200, 0)]
+    wanted = X.conj().mT @ Y, X @ S, T @ S, np.linalg.inv(T), norms**2, *safe
     for a, b in zip(compute(X, Y, S, T, 1e200 * X, 1e-200 * X), wanted, strict=True):
         assert_allclose(a, b, rtol=1e-9, strict=True)

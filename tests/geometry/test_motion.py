@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from stiefax.geometry.linalg import column_sums, row_sums
+from stiefax.geometry.linalg import sums
 from stiefax.geometry.motion import Motion, motion_gradient
 from stiefax.geometry.polar import near_polar
 from tests import oracles
@@ -45,5 +45,6 @@ def test_the_polar_factor_of_a_product(shape, is_complex, seed, length):
 @pytest.mark.parametrize("shape", [(4, 2), (100, 3), (257, 2), (2, 1001, 3), (4096, 1), (0, 1)])
 def test_joint_sums_equal_separate_ones(rng, shape):
     arrays = rng.normal(size=(3, *shape))
-    for sums, axis in (column_sums, -2), (row_sums, -1):
-        assert_allclose(jax.jit(sums)(list(arrays)), arrays.sum(axis, keepdims=True), atol=1e-12)
+    for axis in -2, -1:
+        found = jax.jit(sums, static_argnums=1)(list(arrays), axis)
+        assert_allclose(found, arrays.sum(axis, keepdims=True), atol=1e-12)

@@ -3,18 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..geometry import stiefel
-from ..geometry.linalg import epsilon, inner, matmul
-from ..geometry.motion import Motion, motion_gradient
+from ..geometry.linalg import epsilon, matmul
 from ..geometry.retractions import Retraction
 from ..geometry.space import Space
-from ..geometry.vectors import Vector, add_scaled, scaled, subtract
+from ..geometry.vectors import Vector, add_scaled, scaled, select, subtract
 from .objective import Objective
 
 
@@ -42,16 +41,16 @@ class Problem:
 
     objective: Objective
     unit: Array
-    turns: bool  # whether gradients and steps are `Motion`s, not tangent vectors
+    scale: Array | float = 0.0  # a typical ‖∂G‖ far from a critical point
 
-    @staticmethod
-    def at(objective: Objective, point: Vector, turns: bool = False) -> tuple["Problem", Iterate]:
+    @classmethod
+    def at(cls, objective: Objective, point: Vector, wanted: Any = True) -> tuple[Self, Iterate]:
         """Return the problem with its unit taken at `point`, and the iterate there."""
-        value, aux, gradient = objective.differentiate(point)
+        value, aux, gradient = objective.differentiate(point, wanted)
         dtype = objective.space.dtype
         entries = [jnp.max(jnp.abs(g), initial=0).astype(dtype) for g in gradient]
         largest = jax.lax.stop_gradient(functools.reduce(jnp.maximum, entries))
-        problem = Problem(objective, _power_of_two(largest), turns)
+        problem = cls(objective, _power_of_two(largest))
         return problem, problem._iterate(point, value, aux, gradient)
 
     @property
@@ -67,42 +66,38 @@ class Problem:
         """Return `value` in the dtype of inner products."""
         return jnp.asarray(value).astype(self.space.dtype)
 
-    def evaluate(self, point: Vector) -> Iterate:
-        return self._iterate(point, *self.objective.differentiate(point))
+    def evaluate(self, point: Vector, instead: Vector) -> Iterate:
+        """Return the iterate at `point`. If that is not finite, the cost may see `instead`."""
+        if not self.objective.minds_nan:
+            return self._iterate(point, *self.objective.differentiate(point))
+        finite = self.space.is_finite(point)
+        return self._iterate(
+            point, *self.objective.differentiate(select(finite, point, instead), finite)
+        )
 
     def _iterate(self, point: Vector, value: Array, aux: Any, ambient: Vector) -> Iterate:
-        ambient = scaled(1 / self.unit, ambient)
-        if self.turns:
-            pairs = self.space.map(
-                motion_gradient,
-                lambda x, g: (Motion(None, g), jnp.zeros((1, 1), x.dtype)),
-                point,
-                ambient,
-            )
-            gradient, sigma = zip(*pairs, strict=True)
-        else:
-            sigma = self._multipliers(point, ambient)
-            gradient = self.space.map(
-                lambda U, G, S: G - matmul(U, S), lambda x, g, _: g, point, ambient, sigma
-            )
-        normal_norms = tuple(self.number(jnp.sqrt(inner(S, S))) for S in sigma)
-        return Iterate(
-            point, value, aux, gradient, self.space.norm(self.sized(gradient)), normal_norms
+        pairs = self.space.map(
+            self.resolve, self.resolve_free, point, scaled(1 / self.unit, ambient)
         )
+        gradient, sigma = zip(*pairs, strict=True)
+        normal_norms = tuple(map(jnp.sqrt, self.space.inners(sigma, sigma)))
+        grad_norm = self.space.norm(self.sized(gradient))
+        return Iterate(point, value, aux, gradient, grad_norm, normal_norms)
+
+    def resolve(self, U: Array, ambient: Array) -> tuple[Any, Array]:
+        """Return the gradient of a constrained stack in the form that the method uses, and Σ."""
+        Sigma = stiefel.multipliers(U, ambient)
+        return ambient - matmul(U, Sigma), Sigma
+
+    def resolve_free(self, x: Array, ambient: Array) -> tuple[Any, Array]:
+        return ambient, jnp.zeros((*x.shape[:-2], 1, 1), x.dtype)
 
     def sized(self, gradient: Vector) -> Vector:
-        """Return one array for each leaf of a gradient, with the norm of that leaf's ∂G."""
-        return tuple(x.whole for x in gradient) if self.turns else gradient
-
-    def _multipliers(self, point: Vector, ambient: Vector) -> Vector:
-        return self.space.map(
-            stiefel.multipliers, lambda x, _: jnp.zeros((1, 1), x.dtype), point, ambient
-        )
+        """Return one array for each stack of a gradient, with the norms of its leaves' ∂G."""
+        return gradient
 
     def retract(self, retraction: Retraction, point: Vector, step: Vector, short: bool) -> Vector:
         """Follow a tangent step. It is `short` if `space.overshoot(step)` is at most 1."""
-        if self.turns:
-            return self.space.map(retraction.follow, lambda x, z: x + z.shift, point, step)
         return self.space.map(
             retraction.short_step if short else retraction.step, jnp.add, point, step
         )
@@ -116,12 +111,12 @@ class Problem:
 
         Where JAX cannot differentiate the gradient, central differences of gradients stand in.
         """
-        if twice_differentiable(self.objective):
+        if self.objective.twice_differentiable:
             ambient, derivative = jax.linearize(self.objective.gradient, point)
         else:
             ambient = self.objective.gradient(point)
             derivative = functools.partial(self._difference, point)
-        sigma = self._multipliers(point, ambient)
+        sigma = self.space.map(stiefel.multipliers, lambda *_: None, point, ambient)
 
         def product(vector: Vector) -> Vector:
             change = self.space.map(
@@ -134,26 +129,11 @@ class Problem:
     def _difference(self, point: Vector, vector: Vector) -> Vector:
         norm = self.space.norm(vector)
         length = self.epsilon ** (1 / 3) / jnp.where(norm > 0, norm, 1)
+        vector = select(jnp.isfinite(norm), vector, point)
         ahead, behind = (
             self.objective.gradient(add_scaled(point, sign * length, vector)) for sign in (1, -1)
         )
         return scaled(0.5 / length, subtract(ahead, behind))
-
-
-def twice_differentiable(objective: Objective) -> bool:
-    """Tell whether JAX can push a tangent through the gradient, which callbacks do not allow."""
-    program = objective.function.program
-    if program.twice_differentiable is None:
-        leaves = objective.space.leaves
-        point = tuple(jax.ShapeDtypeStruct(x.packed_shape, x.packed_dtype) for x in leaves)
-        shapes = jax.eval_shape(lambda: objective)
-        product = jax.jit(lambda objective, x: jax.jvp(objective.gradient, (x,), (x,))[1])
-        try:
-            product.lower(shapes, point)  # a custom_vjp refuses only when it is lowered
-            program.twice_differentiable = True
-        except (TypeError, ValueError, NotImplementedError):
-            program.twice_differentiable = False
-    return program.twice_differentiable
 
 
 def _power_of_two(x: Array) -> Array:

@@ -10,8 +10,9 @@ from jax import Array
 from .._values import value_class
 from ..geometry.retractions import Cayley, Retraction
 from ..geometry.vectors import Vector, add_scaled, scaled, select, zeros_like
+from .base import PreconditionedMethod, Trial
 from .krylov import Truncated, truncated_cg
-from .method import Method, Move, Outcome, PreconditionedMethod, ratio
+from .moves import Move, attempt, move_along, ratio
 from .problem import Iterate, Problem
 
 
@@ -39,7 +40,7 @@ class TrustRegion(PreconditionedMethod):
     def start(self, problem: Problem, here: Iterate) -> _State:
         return _State(problem.space.size(here.point) / 2, zeros_like(here.point), problem.number(0))
 
-    def propose(self, problem: Problem, here: Iterate, state: _State) -> Move:
+    def advance(self, problem: Problem, here: Iterate, state: _State) -> tuple[Trial, _State]:
         escaping = state.curvature < 0
         newton = truncated_cg(
             problem.space,
@@ -52,13 +53,12 @@ class TrustRegion(PreconditionedMethod):
         way_out = scaled(state.radius, state.way_out)
         fall = problem.space.inner(here.gradient, way_out) + state.curvature * state.radius**2 / 2
         escape = newton._replace(step=way_out, model=fall, on_boundary=jnp.bool_(True))
-        return model_move(self, problem, here, here.gradient, select(escaping, escape, newton))
-
-    def review(
-        self, problem: Problem, here: Iterate, state: _State, move: Move, outcome: Outcome
-    ) -> tuple[Array, _State]:
-        accept, radius = judge(state.radius, move, outcome.change)
-        return accept, _State(radius, state.way_out, jnp.where(accept, 0, state.curvature))
+        newton = select(escaping, escape, newton)
+        move = move_along(problem, self.retraction, here, newton.step, problem.number(1))
+        outcome = attempt(problem, here, move)
+        accept, radius = judge(state.radius, newton, move, move.slope, outcome.change)
+        state = _State(radius, state.way_out, jnp.where(accept, 0, state.curvature))
+        return Trial(move, outcome, accept, move.distance, newton.products), state
 
     def escape(self, problem: Problem, here: Iterate, state: _State) -> tuple[Array, _State, Array]:
         """Run conjugate gradients on a generic vector: they converge only if H + shift is positive.
@@ -92,19 +92,14 @@ def forcing(problem: Problem, here: Iterate) -> Array:
     return jnp.clip(jnp.sqrt(here.grad_norm), problem.epsilon**0.4, 0.1)
 
 
-def model_move(
-    method: Method, problem: Problem, here: Iterate, uphill: Vector, newton: Truncated
-) -> Move:
-    """Return the move to the minimum of a quadratic model with gradient `uphill`, for `judge`."""
-    move = method.move(problem, here, newton.step, problem.number(1))
-    linear = problem.space.inner(uphill, newton.step)
-    promised = move.length * linear + move.length**2 * (newton.model - linear)
-    return move._replace(notes=(promised, newton.on_boundary), products=newton.products)
+def judge(
+    radius: Array, newton: Truncated, move: Move, slope: Array, change: Array
+) -> tuple[Array, Array]:
+    """Compare a change with the promise of a model that has this `slope` along its step.
 
-
-def judge(radius: Array, move: Move, change: Array) -> tuple[Array, Array]:
-    """Compare a change with the model's promise. Return whether to accept, and the next radius."""
-    promised, on_boundary = move.notes
+    Returns whether to accept, and the next radius.
+    """
+    promised = move.length * slope + move.length**2 * (newton.model - slope)
     agreement = jnp.where(promised < 0, change / promised, 0)
-    grown = jnp.where((agreement > 0.75) & on_boundary, 2 * move.distance, radius)
+    grown = jnp.where((agreement > 0.75) & newton.on_boundary, 2 * move.distance, radius)
     return agreement > 0.1, jnp.where(agreement > 0.25, grown, move.distance / 4)

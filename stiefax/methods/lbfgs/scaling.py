@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..geometry.linalg import products, row_sums, scale
-from ..geometry.motion import Motion
-from .method import ratio
+from ...geometry.linalg import products, scale, sums
+from ...geometry.motion import Motion
+from ..moves import ratio
 
 _FADING = 0.7  # what is left of a step's say after the next
 _SPREAD = 1e3  # how far a turn or column may differ from the curvature of the whole step
@@ -74,7 +74,7 @@ class Scaling(NamedTuple):
         return [products(s, s) * (1 / self.rows.weight), products(y, y) * self.rows.weight]
 
     def after(
-        self, s: Motion, y: Motion, g: Motion, sums: list[Array], pair: Pair
+        self, s: Motion, y: Motion, g: Motion, column_sums: list[Array], pair: Pair
     ) -> tuple["Scaling", Array, Array]:
         """Learn from a pair. Return the new weights H, and ⟨y, Hy⟩ and ⟨y, Hg⟩ with them."""
         turn, columns, rows = self
@@ -85,9 +85,9 @@ class Scaling(NamedTuple):
             turn = turn.after(ss, yy, pair, _TURN_PRIOR, relative=False)
             yHy, yHg = jnp.sum(turn.weight * yy), jnp.sum(turn.weight * yg)
         if columns is not None:
-            columns = columns.after(*sums, pair, 0, relative=False)
+            columns = columns.after(*column_sums, pair, 0, relative=False)
             (ss, yy, yg), weight = _terms(s.shift, y.shift, g.shift), columns.weight
-            ss, yy, yg = row_sums([ss * (1 / weight), yy * weight, yg * weight])
+            ss, yy, yg = sums([ss * (1 / weight), yy * weight, yg * weight], -1)
             rows = rows.after(ss, yy, pair, _ROW_PRIOR / weight.shape[-1], relative=True)
             yHy, yHg = yHy + jnp.sum(rows.weight * yy), yHg + jnp.sum(rows.weight * yg)
         return Scaling(turn, columns, rows), yHy, yHg

@@ -1,21 +1,38 @@
 """What both forms of L-BFGS make of a trial: the line search, and the pair (s, y) that it gives."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..geometry.linalg import column_sums, products, scale
-from ..geometry.motion import Motion
-from ..geometry.vectors import Vector, scaled, subtract
-from .method import Move, Outcome, backtrack, decreases, outcome_of, ratio
-from .problem import Iterate, Problem
+from ...geometry.linalg import products, scale, sums
+from ...geometry.motion import Motion, motion_gradient
+from ...geometry.retractions import Retraction
+from ...geometry.vectors import Vector, scaled, subtract
+from ..moves import Move, Outcome, backtrack, decreases, outcome_of, ratio
+from ..problem import Iterate, Problem
 from .scaling import Pair, Scaling
 
 # A motion can hold parts that move nothing, such as a shift along the point itself, and BFGS lets
 # them grow. It starts afresh when the point moves by less than this share of the step.
 _IDLE = 0.3
+
+
+class Motions(Problem):
+    """The problem with its gradients and steps as `Motion`s, in place of tangent vectors."""
+
+    def resolve(self, U: Array, ambient: Array) -> tuple[Motion, Array]:
+        return motion_gradient(U, ambient)
+
+    def resolve_free(self, x: Array, ambient: Array) -> tuple[Motion, Array]:
+        return Motion(None, ambient), super().resolve_free(x, ambient)[1]
+
+    def sized(self, gradient: Vector) -> Vector:
+        return tuple(x.whole for x in gradient)
+
+    def retract(self, retraction: Retraction, point: Vector, step: Vector, short: bool) -> Vector:
+        return self.space.map(retraction.follow, lambda x, z: x + z.shift, point, step)
 
 
 class Verdict(NamedTuple):
@@ -38,6 +55,17 @@ class Verdict(NamedTuple):
         return Verdict(accept, accept & curves_up & ~idle, accept & idle, length)
 
 
+class Lesson(NamedTuple):
+    """A move that has been tried, and what it teaches."""
+
+    move: Move
+    outcome: Outcome
+    verdict: Verdict
+    step: Vector  # s
+    sy: Array
+    yHg: Any  # with the next metric H and the new gradient g
+
+
 class Metric(NamedTuple):
     """The initial inverse Hessian: a factor, and the weights of each leaf."""
 
@@ -53,32 +81,28 @@ class Metric(NamedTuple):
     def apply(self, vector: Vector) -> Vector:
         return scaled(self.factor, tuple(map(Scaling.apply, self.leaves, vector)))
 
-    def measure(
-        self, problem: Problem, here: Iterate, move: Move, trial: Iterate, scale: Array
-    ) -> tuple[Move, Outcome]:
-        """Do the work of `Method.measure`, and take the sums for `after` in the same pass."""
-        chord = subtract(trial.point, here.point)
-        leaves = zip(self.leaves, move.direction, here.gradient, trial.gradient, chord, strict=True)
-        totals, columns = zip(*(_survey(*leaf, move.length) for leaf in leaves), strict=True)
+    def learn(self, problem: Problem, here: Iterate, move: Move) -> tuple[Lesson, "Metric"]:
+        """Try a move, and return the next metric too. One pass takes all the inner products."""
+        trial = problem.evaluate(move.point, here.point)
+        chord, g = subtract(trial.point, here.point), trial.gradient
+        stacks = zip(self.leaves, move.direction, here.gradient, g, chord, strict=True)
+        totals, columns = zip(*(_survey(*x, move.length) for x in stacks), strict=True)
         fd, gd, yy, gg, cc = map(problem.space.total, zip(*totals, strict=True))
-        move, trial = move._replace(slope=fd), trial._replace(grad_norm=jnp.sqrt(gg))
-        outcome = outcome_of(problem, here, move, trial, gd, scale)
-        return move, outcome._replace(notes=(yy, jnp.sqrt(cc), columns))
+        move = move._replace(slope=fd)
+        outcome = outcome_of(problem, here, move, trial._replace(grad_norm=jnp.sqrt(gg)), gd)
+        s, y, sy = (
+            scaled(move.length, move.direction),
+            subtract(g, here.gradient),
+            move.length * (gd - fd),
+        )
+        verdict = Verdict.on(problem, move, outcome, sy, yy, jnp.sqrt(cc))
 
-    def after(
-        self, problem: Problem, here: Iterate, move: Move, outcome: Outcome
-    ) -> tuple[Verdict, "Metric", Array, Array]:
-        """Judge a trial. Return the next metric H too, ⟨s, y⟩, and ⟨y, Hg⟩ for the new gradient."""
-        yy, chord, columns = outcome.notes
-        sy, g = move.length * (outcome.slope - move.slope), outcome.trial.gradient
-        verdict = Verdict.on(problem, move, outcome, sy, yy, chord)
-        s, y = scaled(move.length, move.direction), subtract(g, here.gradient)
         pair = Pair(verdict.keep, sy, jnp.where(verdict.keep, sy / yy, self.usual))
         learnt = map(functools.partial(Scaling.after, pair=pair), self.leaves, s, y, g, columns)
         leaves, yHy, yHg = zip(*learnt, strict=True)
         factor = ratio(sy, problem.space.total(yHy), self.factor)
         metric = Metric(jnp.where(verdict.keep, factor, self.factor), leaves, pair.usual)
-        return verdict, metric, sy, factor * problem.space.total(yHg)
+        return Lesson(move, outcome, verdict, s, sy, factor * problem.space.total(yHg)), metric
 
 
 def _survey(
@@ -93,9 +117,9 @@ def _survey(
     terms = [products(a.whole, b.whole) for a, b in (*pairs, (g, g))] + [products(chord, chord)]
     if d.shift is not None:
         terms += scaling.column_terms(scale(length, d.whole), y.whole)
-    sums = column_sums(terms)
-    totals = [x.sum() for x in sums[:5]]
+    columns = sums(terms, -2)
+    totals = [x.sum() for x in columns[:5]]
     for i, (a, b) in enumerate(pairs):
         if a.shift is not None and a.turn is not None and b.turn is not None:
             totals[i] += products(a.turn, b.turn).sum()
-    return totals, sums[5:]
+    return totals, columns[5:]

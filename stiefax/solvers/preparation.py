@@ -1,45 +1,15 @@
-"""The user's cost: checked, traced, and seen as a function of packed points."""
+"""Check a user's cost and point, and trace the one on the other."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from .._values import static, value_class
 from ..geometry.points import warn_if_narrowed
 from ..geometry.space import Space
-from ..geometry.vectors import Vector
-from .tracing import Traced, trace
-
-
-@value_class
-class Objective:
-    """A cost on a space. Its leaves are all the arrays that the cost reads."""
-
-    function: Traced
-    space: Space = static()
-    has_aux: bool = static()
-
-    def __call__(self, point: Vector) -> tuple[Array, Any]:
-        output = self.function(self.space.unpack(point))
-        value, aux = output if self.has_aux else (output, None)
-        return jnp.asarray(value, self.dtype), aux
-
-    @property
-    def dtype(self) -> Any:
-        outputs = self.function.program.outputs
-        value = outputs[0] if self.has_aux else outputs
-        return self.space.dtype if value.weak_type else value.dtype
-
-    def differentiate(self, point: Vector) -> tuple[Array, Any, Vector]:
-        """Return the value, the auxiliary output and ∇G, the direction of steepest ascent."""
-        (value, aux), gradient = jax.value_and_grad(self, has_aux=True)(point)
-        return value, aux, tuple(g.conj() for g in gradient)
-
-    def gradient(self, point: Vector) -> Vector:
-        return self.differentiate(point)[2]
+from ..methods.objective import Objective
+from ..tracing.programs import trace
 
 
 def prepare(

@@ -2,14 +2,22 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..cpu.options import Kernels, is_direct, is_on_one_device, tuned
+from .._tuning import tunable, tuned_versions
+from .._values import is_traced
 
 CACHE_SIZE = 32  # compiled programs kept; each holds a few megabytes
+
+# What a program does: one solve, a batch of few or of many solves, or something that runs once.
+Work = Literal["solve", "batch", "many", "once"]
+
+# The `jax.named_scope` of the loop in which a solve spends its time.
+TRIALS = "stiefax_trials"
 
 
 def is_data(leaf: Any) -> bool:
@@ -18,7 +26,8 @@ def is_data(leaf: Any) -> bool:
     Integers are compiled in, so that they can serve as shapes.
     """
     if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSU" and not isinstance(leaf, np.integer | np.bool_)
+        is_number = jnp.issubdtype(leaf.dtype, jnp.number) and leaf.dtype.kind != "m"
+        return (is_number or leaf.dtype == bool) and not isinstance(leaf, np.integer | np.bool_)
     return isinstance(leaf, jax.Array | float | complex)
 
 
@@ -37,31 +46,31 @@ def merge(data: Sequence[Any], structure: Any, fixed: tuple) -> Any:
     return structure.unflatten(next(remaining) if leaf is None else leaf for leaf in fixed)
 
 
-def run_compiled(function: Callable, *args: Any, kernels: Kernels = None) -> Any:
+def is_direct(inputs: Any) -> bool:
+    """Tell whether a call on `inputs` runs now, outside any JAX transformation."""
+    return not is_traced((inputs, jax.lax.neg(np.float32(0))))  # jit traces even a constant
+
+
+def run_compiled(function: Callable, *args: Any, work: Work = "once") -> Any:
     """Call a module-level function under `jax.jit`.
 
     One `jit` for all calls would keep every cost it has seen alive, with its machine code.
     """
     data, structure, fixed = split(args)
-    direct = is_direct()
-    if kernels and not (direct and is_on_one_device(data)):
-        kernels = None
-    return _compiled(function, structure, fixed, direct, kernels)(*data)
+    return _compiled(function, structure, fixed, work, bool(tuned_versions()))(*data)
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
 def _compiled(
-    function: Callable, structure: Hashable, fixed: tuple, direct: bool, kernels: Kernels
+    function: Callable, structure: Hashable, fixed: tuple, work: Work, tuned: bool
 ) -> Callable:
     def program(*data: Any) -> Any:
         return function(*merge(data, structure, fixed))
 
     program.__name__ = function.__name__
-    jitted: Callable | None = None if direct else jax.jit(program)
+    return jitted(program, work)
 
-    def call(*data: Any) -> Any:
-        nonlocal jitted
-        jitted = jitted or tuned(program, data, kernels)
-        return jitted(*data)
 
-    return call
+@tunable
+def jitted(program: Callable, work: Work) -> Callable:
+    return jax.jit(program)

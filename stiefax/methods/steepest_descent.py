@@ -3,13 +3,12 @@
 import dataclasses
 from typing import Any, Self
 
-from jax import Array
-
 from .._values import check_instance, value_class
 from ..geometry.retractions import PivotedCayley, Retraction
 from ..geometry.space import Space
 from ..geometry.vectors import scaled
-from .method import Method, Move, Outcome
+from .base import Method, Trial
+from .moves import attempt, move_along
 from .problem import Iterate, Problem
 from .steps import Armijo, Constant, StepRule
 
@@ -30,23 +29,16 @@ class SteepestDescent(Method):
         super().__post_init__()
         check_instance("step", self.step, StepRule, "Armijo() or stiefax.Constant(0.1)")
 
-    @property
-    def descends(self) -> bool:
-        return not isinstance(self.step, Constant)
-
     def traced(self, space: Space) -> Self:
         return dataclasses.replace(self, step=self.step.traced())
 
     def start(self, problem: Problem, here: Iterate) -> Any:
         return self.step.start(problem, here)
 
-    def propose(self, problem: Problem, here: Iterate, state: Any) -> Move:
-        return self.move(problem, here, scaled(-1, here.gradient), state.length, self.step.adapts)
-
-    def review(
-        self, problem: Problem, here: Iterate, state: Any, move: Move, outcome: Outcome
-    ) -> tuple[Array, Any]:
-        return self.step.review(problem, here, state, move, outcome)
-
-    def reported_length(self, problem: Problem, move: Move) -> Array:
-        return move.length / problem.unit
+    def advance(self, problem: Problem, here: Iterate, state: Any) -> tuple[Trial, Any]:
+        downhill = scaled(-1, here.gradient)
+        move = move_along(problem, self.retraction, here, downhill, state.length, self.step.adapts)
+        outcome = attempt(problem, here, move)
+        accept, state = self.step.review(problem, here, state, move, outcome)
+        forced = isinstance(self.step, Constant)
+        return Trial(move, outcome, accept, move.length / problem.unit, forced=forced), state

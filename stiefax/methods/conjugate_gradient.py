@@ -9,7 +9,8 @@ from jax import Array
 from .._values import value_class
 from ..geometry.retractions import Cayley, Retraction
 from ..geometry.vectors import Vector, add_scaled, scaled, select, subtract
-from .method import Move, Outcome, PreconditionedMethod, backtrack, decreases, first_length, ratio
+from .base import PreconditionedMethod, Trial
+from .moves import attempt, backtrack, decreases, first_length, move_along, ratio
 from .problem import Iterate, Problem
 
 _FLATNESS = 0.2  # share of the slope that may remain at the end of a line search
@@ -42,12 +43,9 @@ class ConjugateGradient(PreconditionedMethod):
         energy = problem.space.inner(here.gradient, uphill)
         return _State(scaled(-1, uphill), first_length(problem, here, uphill), energy, jnp.int32(0))
 
-    def propose(self, problem: Problem, here: Iterate, state: _State) -> Move:
-        return self.move(problem, here, state.direction, state.length)
-
-    def review(
-        self, problem: Problem, here: Iterate, state: _State, move: Move, outcome: Outcome
-    ) -> tuple[Array, _State]:
+    def advance(self, problem: Problem, here: Iterate, state: _State) -> tuple[Trial, _State]:
+        move = move_along(problem, self.retraction, here, state.direction, state.length)
+        outcome = attempt(problem, here, move)
         space, trial = problem.space, outcome.trial
         lower = decreases(move, outcome, 1e-4)
         flat = jnp.abs(outcome.slope) <= -_FLATNESS * move.slope
@@ -68,4 +66,5 @@ class ConjugateGradient(PreconditionedMethod):
         slope = beta * outcome.slope - energy
         squares = (move.distance / move.length) ** 2 / space.inner(direction, direction)
         length = ratio(secant * slope * squares, move.slope, move.length)
-        return accept, select(accept, _State(direction, length, energy, jnp.int32(0)), retry)
+        state = select(accept, _State(direction, length, energy, jnp.int32(0)), retry)
+        return Trial(move, outcome, accept, move.distance), state

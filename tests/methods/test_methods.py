@@ -142,3 +142,21 @@ def test_progress_shows_a_bar(capfd):
     result = sx.minimize(CASE_I, oracles.PAPER_STARTS[1], progress=True)
     jax.effects_barrier()
     assert f"{result.steps} steps" in capfd.readouterr().err
+
+
+def test_like_leaves_share_one_stack_and_keep_their_own_scale(rng):
+    targets, weights = oracles.point(rng, (12, 4, 2)), np.geomspace(1e-4, 1e4, 12)
+
+    def solve(starts):
+        return sx.minimize(
+            lambda x: weights[: len(x)] @ jnp.sum((jnp.stack(x) - targets[: len(x)]) ** 2, (1, 2)),
+            starts,
+        )
+
+    starts = list(oracles.point(rng, (12, 4, 2)))
+    assert_allclose(solve(starts).point, targets, atol=1e-7)
+    few, many = (str(jax.make_jaxpr(solve)(starts[:k])).count("while") for k in (2, 12))
+    assert few == many
+    starts[7] = np.ones((4, 2))
+    with pytest.raises(ValueError, match=r"x0\[7\] is rank-deficient"):
+        solve(starts)

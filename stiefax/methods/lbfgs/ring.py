@@ -1,23 +1,23 @@
 """Limited-memory BFGS in compact form."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._values import check_count, static, value_class
-from ..geometry.linalg import matvec, vecmat
-from ..geometry.retractions import Cayley, Retraction
-from ..geometry.space import Space
-from ..geometry.vectors import Vector, scaled, subtract
+from ..._values import check_count, static, value_class
+from ...geometry.linalg import matvec, replace_row, vecmat
+from ...geometry.retractions import Cayley, Retraction
+from ...geometry.space import Space
+from ...geometry.vectors import Vector, scaled, subtract
+from ..base import Method, PreconditionedMethod, Trial
+from ..moves import attempt, first_length, move_along, ratio
+from ..problem import Iterate, Problem
 from .last_pair import LastPair
-from .method import Method, Move, Outcome, PreconditionedMethod, first_length, ratio
-from .problem import Iterate, Problem
-from .secant import Metric, Verdict
-
-_SMALL = 256  # entries up to which rewriting the whole memory beats a scatter under vmap
+from .secant import Lesson, Metric, Motions, Verdict
 
 
 class _State(NamedTuple):
@@ -52,6 +52,7 @@ class LBFGS(PreconditionedMethod):
     memory: int = static(default=5)
     retraction: Retraction = Cayley()
     preconditioner: Callable | None = None
+    view: ClassVar[type[Problem]] = Motions
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,22 +60,31 @@ class LBFGS(PreconditionedMethod):
         object.__setattr__(self, "memory", int(self.memory))
 
     @property
-    def turns(self) -> bool:
-        return self.preconditioner is None
-
-    @property
-    def flattens(self) -> bool:
-        return True
+    def name(self) -> str:
+        return "LBFGS"
 
     def traced(self, space: Space) -> Method:
-        if self.memory == 1 and self.preconditioner is None:
-            return LastPair(self.retraction)
-        return super().traced(space)
+        if self.preconditioner is not None:
+            return _Preconditioned(self.memory, self.retraction, self.preconditioner).traced(space)
+        return LastPair(self.retraction) if self.memory == 1 else self
+
+    def first_metric(self, problem: Problem, here: Iterate) -> Any:
+        """Return the inverse Hessian that the remembered steps correct."""
+        return Metric.start(problem, here)
+
+    def apply(self, problem: Problem, here: Iterate, metric: Any, vector: Vector) -> Vector:
+        return metric.apply(vector)
+
+    def learn(
+        self, problem: Problem, here: Iterate, state: _State, direction: Vector
+    ) -> tuple[Lesson, Any]:
+        """Try a direction, and return the next metric too."""
+        move = move_along(problem, self.retraction, here, direction, state.length)
+        return state.metric.learn(problem, here, move)
 
     def start(self, problem: Problem, here: Iterate) -> _State:
         ring = jax.tree.map(lambda x: jnp.zeros((self.memory, x.size), x.dtype), here.gradient)
         zeros = jnp.zeros(self.memory, problem.space.dtype)
-        uphill = self.precondition(problem, here.point, here.gradient)
         return _State(
             S=ring,
             Y=ring,
@@ -82,51 +92,22 @@ class LBFGS(PreconditionedMethod):
             R_inverse=jnp.diag(zeros),
             D=zeros,
             Sg=zeros,
-            metric=Metric.start(problem, here)
-            if self.turns
-            else first_length(problem, here, uphill),
+            metric=self.first_metric(problem, here),
             length=problem.number(1),
             rejected=jnp.bool_(False),
         )
 
-    def propose(self, problem: Problem, here: Iterate, state: _State) -> Move:
+    def advance(self, problem: Problem, here: Iterate, state: _State) -> tuple[Trial, _State]:
         a = matvec(state.R_inverse, state.Sg)
         q = subtract(here.gradient, _combine(a, state.Y, here.gradient))
-        if self.turns:
-            r = state.metric.apply(q)
-        else:
-            r = scaled(state.metric, self._preconditioned(problem, here, q))
+        r = self.apply(problem, here, state.metric, q)
         b = vecmat(_inners(problem, state.Y, r) - state.D * a, state.R_inverse)
         direction = subtract(_combine(b, state.S, here.gradient), r)
-        if self.retraction.needs_tangent and not self.turns:
-            direction = problem.space.tangent(here.point, direction)
-        return self.move(problem, here, direction, state.length)._replace(notes=state.metric)
+        (move, outcome, verdict, s, sy, _), metric = self.learn(problem, here, state, direction)
 
-    def _preconditioned(self, problem: Problem, here: Iterate, vector: Vector) -> Vector:
-        return self.precondition(problem, here.point, problem.space.tangent(here.point, vector))
-
-    def measure(
-        self, problem: Problem, here: Iterate, move: Move, trial: Iterate, scale: Array
-    ) -> tuple[Move, Outcome]:
-        measure = move.notes.measure if self.turns else super().measure
-        return measure(problem, here, move, trial, scale)
-
-    def review(
-        self, problem: Problem, here: Iterate, state: _State, move: Move, outcome: Outcome
-    ) -> tuple[Array, _State]:
-        space, trial = problem.space, outcome.trial
         # The pairs are not transported: near a solution the tangent spaces hardly differ.
+        (accept, keep, idle, length), trial = verdict, outcome.trial
         y = subtract(trial.gradient, here.gradient)
-        if self.turns:
-            s = scaled(move.length, move.direction)
-            verdict, metric, sy, _ = state.metric.after(problem, here, move, outcome)
-        else:
-            s = subtract(trial.point, here.point)
-            sy, yHy = space.inner(s, y), space.inner(y, self._preconditioned(problem, here, y))
-            verdict = Verdict.on(problem, move, outcome, sy, space.inner(y, y), move.distance)
-            metric = jnp.where(verdict.keep, ratio(sy, yHy, state.metric), state.metric)
-
-        accept, keep, idle, length = verdict
         s, y = jax.tree.map(lambda x: jnp.where(accept, x, 0), (s, y))
         S, Y = _store(state.S, state.slot, s), _store(state.Y, state.slot, y)
         Sg = jnp.where(accept, _inners(problem, S, trial.gradient), state.Sg)
@@ -136,7 +117,7 @@ class LBFGS(PreconditionedMethod):
         R_inverse = jnp.where(keep & is_new[None, :], column[:, None], R_inverse)
         # Forget pairs that point uphill or nowhere, or have led to two rejections in a row.
         trusted = (move.slope < 0) & ~idle & (accept | ~state.rejected)
-        return accept, _State(
+        return Trial(move, outcome, accept, move.distance), _State(
             S=S,
             Y=Y,
             slot=jnp.where(keep, (state.slot + 1) % self.memory, state.slot),
@@ -149,9 +130,40 @@ class LBFGS(PreconditionedMethod):
         )
 
 
+@value_class
+class _Preconditioned(LBFGS):
+    """L-BFGS on tangent vectors, whose metric is a factor times the preconditioner."""
+
+    view: ClassVar[type[Problem]] = Problem
+
+    def traced(self, space: Space) -> Method:
+        return PreconditionedMethod.traced(self, space)
+
+    def first_metric(self, problem: Problem, here: Iterate) -> Array:
+        return first_length(problem, here, self.precondition(problem, here.point, here.gradient))
+
+    def apply(self, problem: Problem, here: Iterate, metric: Any, vector: Vector) -> Vector:
+        tangent = problem.space.tangent(here.point, vector)
+        return scaled(metric, self.precondition(problem, here.point, tangent))
+
+    def learn(
+        self, problem: Problem, here: Iterate, state: _State, direction: Vector
+    ) -> tuple[Lesson, Array]:
+        space = problem.space
+        if self.retraction.needs_tangent:
+            direction = space.tangent(here.point, direction)
+        move = move_along(problem, self.retraction, here, direction, state.length)
+        outcome = attempt(problem, here, move)
+        s, y = subtract(move.point, here.point), subtract(outcome.trial.gradient, here.gradient)
+        sy, yHy = space.inner(s, y), space.inner(y, self.apply(problem, here, 1.0, y))
+        verdict = Verdict.on(problem, move, outcome, sy, space.inner(y, y), move.distance)
+        metric = jnp.where(verdict.keep, ratio(sy, yHy, state.metric), state.metric)
+        return Lesson(move, outcome, verdict, s, sy, None), metric
+
+
 def _inners(problem: Problem, ring: Vector, vector: Vector) -> Array:
     parts = jax.tree.map(lambda rows, x: matvec(rows, x.ravel().conj()).real, ring, vector)
-    return problem.space.total(jax.tree.leaves(parts))
+    return functools.reduce(jnp.add, map(problem.number, jax.tree.leaves(parts)))
 
 
 def _combine(weights: Array, ring: Vector, like: Vector) -> Vector:
@@ -163,9 +175,6 @@ def _combine(weights: Array, ring: Vector, like: Vector) -> Vector:
 
 def _store(ring: Vector, slot: Array, vector: Vector) -> Vector:
     def store(rows: Array, x: Array) -> Array:
-        row = x.reshape(1, x.size)
-        if x.size > _SMALL:
-            return lax.dynamic_update_slice_in_dim(rows, row, slot, axis=0)
-        return jnp.where(lax.broadcasted_iota(jnp.int32, rows.shape, 0) == slot, row, rows)
+        return replace_row(rows, slot, x.reshape(1, x.size))
 
     return jax.tree.map(store, ring, vector)

@@ -9,9 +9,9 @@ from jax import Array
 
 from .._values import check_number, value_class
 from ..geometry.vectors import select, subtract
-from .method import Move, Outcome, backtrack, decreases, first_length, ratio
+from ..tracing.programs import trace
+from .moves import Move, Outcome, backtrack, decreases, first_length, ratio
 from .problem import Iterate, Problem
-from .tracing import trace
 
 
 class StepRule(abc.ABC):

@@ -14,7 +14,7 @@ from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import stiefax as sx
-from stiefax.solvers import compiling, tracing
+from stiefax.tracing import compiling, programs
 from tests import oracles
 
 A = np.diag([3.0, 1.0, 4.0, 2.0]) + 0.1
@@ -95,17 +95,25 @@ def test_new_data_and_options_compile_nothing(compilations):
     assert_allclose([result.value for result in results], 2 * LEAST)
 
 
-def test_a_cost_that_counts_its_calls_is_traced_once():
-    calls, count = [], 0
+def test_a_fresh_function_with_the_same_body_compiles_nothing(compilations):
+    calls = []
 
-    def cost(U):
-        nonlocal count
-        calls.append(count := count + 1)
-        return trace_of(U, A)
+    def fresh(A):
+        def cost(U):
+            calls.append(None)
+            return trace_of(U, A) + 0 * jax.nn.relu(jnp.logaddexp(U, 1)).sum()
 
-    for _ in range(3):
-        sx.minimize(cost, START)
-    assert calls == [1]
+        return cost
+
+    def with_callback():
+        return sx.with_gradient(lambda U: in_numpy(U))
+
+    for factor in (1, 2, 3):
+        compilations.clear()
+        assert_allclose(sx.minimize(fresh(factor * A), START).value, factor * LEAST)
+        assert_allclose(sx.minimize(with_callback(), START).value, LEAST)
+        assert bool(compilations) == (factor == 1)
+    assert len(calls) == 3
 
 
 def test_changed_outside_values_are_noticed():
@@ -127,17 +135,17 @@ def test_changed_outside_values_are_noticed():
 
 
 def test_fresh_lambdas_leave_nothing_behind():
-    def scaled_by(x):
-        return lambda u: jnp.sum(x * u)
+    def scaled_by(x, i):
+        return lambda u: jnp.sum(x * u) + i
 
-    programs, arrays = [], []
+    seen, arrays = [], []
     for i in range(3 * compiling.CACHE_SIZE):
         x = jnp.full(2, float(i))
-        traced = tracing.trace(scaled_by(x), (jax.ShapeDtypeStruct((2,), x.dtype),))
-        assert compiling.run_compiled(tracing.Traced.__call__, traced, np.ones(2)) == 2 * i
-        programs.append(weakref.ref(traced.program))
+        traced = programs.trace(scaled_by(x, i), (jax.ShapeDtypeStruct((2,), x.dtype),))
+        assert compiling.run_compiled(programs.Traced.__call__, traced, np.ones(2)) == 3 * i
+        seen.append(weakref.ref(traced.program))
         arrays.append(weakref.ref(x))
     del x, traced
     gc.collect()
-    assert sum(program() is not None for program in programs) <= compiling.CACHE_SIZE
+    assert sum(program() is not None for program in seen) <= compiling.CACHE_SIZE
     assert sum(array() is not None for array in arrays) <= 1

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._values import value_class
-from ..geometry.retractions import Retraction
-from ..geometry.vectors import Vector, add_scaled, scaled, select, subtract, zeros_like
-from .method import Method, Move, Outcome
-from .problem import Iterate, Problem
-from .secant import Metric
+from ..._values import value_class
+from ...geometry.retractions import Retraction
+from ...geometry.vectors import Vector, add_scaled, scaled, select, subtract, zeros_like
+from ..base import Method, Trial
+from ..moves import move_along
+from ..problem import Iterate, Problem
+from .secant import Metric, Motions
 
 
 class _State(NamedTuple):
@@ -25,32 +26,20 @@ class LastPair(Method):
     """What `LBFGS(memory=1)` runs when it has no preconditioner."""
 
     retraction: Retraction
+    view = Motions
 
     @property
     def name(self) -> str:
         return "LBFGS"
-
-    @property
-    def turns(self) -> bool:
-        return True
 
     def start(self, problem: Problem, here: Iterate) -> _State:
         metric = Metric.start(problem, here)
         direction = scaled(-metric.factor, here.gradient)
         return _State(direction, problem.number(1), metric, jnp.bool_(False))
 
-    def propose(self, problem: Problem, here: Iterate, state: _State) -> Move:
-        return self.move(problem, here, state.direction, state.length)._replace(notes=state.metric)
-
-    def measure(
-        self, problem: Problem, here: Iterate, move: Move, trial: Iterate, scale: Array
-    ) -> tuple[Move, Outcome]:
-        return move.notes.measure(problem, here, move, trial, scale)
-
-    def review(
-        self, problem: Problem, here: Iterate, state: _State, move: Move, outcome: Outcome
-    ) -> tuple[Array, _State]:
-        verdict, metric, sy, yHg = state.metric.after(problem, here, move, outcome)
+    def advance(self, problem: Problem, here: Iterate, state: _State) -> tuple[Trial, _State]:
+        move = move_along(problem, self.retraction, here, state.direction, state.length)
+        (move, outcome, verdict, _, sy, yHg), metric = state.metric.learn(problem, here, move)
         accept, keep, _, length = verdict
         # BFGS turns the direction d into b·d − H(g − a·y), and ⟨y, Hy⟩ = ⟨s, y⟩. With no pair to
         # keep it starts afresh from −H∂G, except that a first rejection only shortens the step.
@@ -60,4 +49,5 @@ class LastPair(Method):
         g = select(accept, outcome.trial.gradient, zeros_like(here.gradient))
         q = add_scaled(scaled(1 - a, g), a, here.gradient)
         Hq = metric._replace(factor=jnp.where(retry, 0, metric.factor)).apply(q)
-        return accept, _State(subtract(scaled(b, move.direction), Hq), length, metric, ~accept)
+        state = _State(subtract(scaled(b, move.direction), Hq), length, metric, ~accept)
+        return Trial(move, outcome, accept, move.distance), state

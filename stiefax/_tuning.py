@@ -1,0 +1,47 @@
+"""The one door to `stiefax.cpu`, which changes the speed of a few named operations on a CPU."""
+
+import functools
+import importlib
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+NEWEST_TESTED = (0, 12)
+
+F = TypeVar("F", bound=Callable)
+
+
+def tunable(plain: F) -> F:
+    """Let `stiefax.cpu` stand in for a function, which stays the definition of its result."""
+
+    @functools.wraps(plain)
+    def either(*args: Any) -> Any:
+        tuned = tuned_versions().get(plain.__name__)
+        return plain(*args) if tuned is None else tuned(plain, *args)
+
+    return cast(F, either)
+
+
+def tuned_versions() -> dict[str, Callable]:
+    """Return the stand-ins by name. On the plain path there are none."""
+    choice = os.environ.get("STIEFAX_TUNING", "")
+    if choice not in ("", "0", "1"):
+        raise ValueError(f"STIEFAX_TUNING must be 0, 1 or unset, but it is {choice!r}.")
+    wanted = choice == "1" if choice else jax.__version_info__[:2] <= NEWEST_TESTED
+    return _imported() if wanted and platform() == "cpu" else {}
+
+
+def platform() -> str:
+    """Return the kind of device on which new arrays are made."""
+    device = jax.default_device.value or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
+
+
+@functools.cache
+def _imported() -> dict[str, Callable]:
+    try:
+        return importlib.import_module("stiefax.cpu").VERSIONS
+    except (ImportError, AttributeError):  # the folder is gone, or a name that it needs from JAX
+        return {}

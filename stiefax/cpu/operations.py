@@ -1,0 +1,74 @@
+"""Forms of the basic operations that a CPU runs faster. Each takes the plain one first."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..geometry import linalg
+from . import thin
+
+_FUSED = 400  # multiplications, up to which a product that XLA can fuse beats a call to a library
+_SEPARATE_SUMS = 128  # entries, up to which arrays summed one by one vectorise better in a batch
+_LONG_COLUMN = 256  # entries, beyond which a column is summed in blocks that stay in the cache
+_INLINE_INVERSE = 40  # rows, up to which elimination in XLA beats LAPACK, above all in a batch
+_SHORT_ROW = 256  # entries
+_LARGE = 64  # rows, from which AU is faster as (UᴴA)ᴴ
+
+
+def matmul(plain: Callable, X: Array, Y: Array) -> Array:
+    large = math.prod(X.shape[-2:]) * Y.shape[-1] > _FUSED
+    if large or jax.typeof(X).sharding.mesh.explicit_axes:
+        return plain(X, Y)
+    return jnp.sum(X[..., :, :, None] * Y[..., None, :, :], axis=-2)
+
+
+def hermitian_product(plain: Callable, A: Array, U: Array) -> Array:
+    if A.shape[-1] < _LARGE:
+        return plain(A, U)
+    return linalg.adjoint(thin.as_written(lambda rows: linalg.matmul(rows, A), linalg.adjoint(U)))
+
+
+def sums(plain: Callable, arrays: list[Array], axis: int) -> list[Array]:
+    """Take all the sums in one pass."""
+
+    def together(arrays: list[Array]) -> list[Array]:
+        zeros, axes = [jnp.zeros((), X.dtype) for X in arrays], (arrays[0].ndim + axis,)
+        return lax.reduce(arrays, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), axes)
+
+    *stack, n, p = arrays[0].shape
+    if arrays[0].size <= _SEPARATE_SUMS:
+        return plain(arrays, axis)
+    if axis == -1 or n <= _LONG_COLUMN:
+        return [jnp.expand_dims(X, axis) for X in together(arrays)]
+    rows = n // math.gcd(n, jax.device_count())  # no block may straddle two devices
+    block = max(k for k in range(1, 65) if rows % k == 0)
+    return plain(together([X.reshape(*stack, n // block, block, p) for X in arrays]), axis)
+
+
+def replace_row(plain: Callable, X: Array, index: Array, row: Array) -> Array:
+    """Rewrite all of a small matrix, since vmap would make a scatter of the plain form."""
+    if row.size > _SHORT_ROW:
+        return plain(X, index, row)
+    return jnp.where(lax.broadcasted_iota(jnp.int32, X.shape, 0) == index, row, X)
+
+
+def inverse(plain: Callable, X: Array) -> Array:
+    return plain(X) if X.shape[-1] > _INLINE_INVERSE else _eliminated(X)
+
+
+@jax.jit  # or its loop would be compiled again in every call that is not jitted
+def _eliminated(X: Array) -> Array:
+    rows = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2)
+    columns = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 1)
+
+    def eliminate(k: Array, X: Array) -> Array:
+        """Do one Gauss–Jordan step in place: column k turns into that of the inverse."""
+        row = lax.dynamic_slice_in_dim(X, k, 1, axis=-2)
+        column = lax.dynamic_slice_in_dim(X, k, 1, axis=-1)
+        row = jnp.where(columns == k, 1, row) / lax.dynamic_slice_in_dim(row, k, 1, axis=-1)
+        return jnp.where(rows == k, row, jnp.where(columns == k, 0, X) - column * row)
+
+    return lax.fori_loop(0, X.shape[-1], eliminate, X, unroll=X.shape[-1] <= 2)

@@ -1,0 +1,59 @@
+"""Leaves of like form, held as one array so that a program does not grow with their number."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from .leaves import Leaf
+from .linalg import inner, products, safe_norms, scale
+
+
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """The positions of the leaves that pack like `form`. Several lie along a new leading axis.
+
+    A quantity of each leaf, such as its norm, is an array of the shape `axes`.
+    """
+
+    form: Leaf
+    members: tuple[int, ...]
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return (len(self.members),) if len(self.members) > 1 else ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.axes, *self.form.packed_shape)
+
+    def join(self, arrays: Sequence[Array]) -> Array:
+        """Stack the members, given one array for each leaf of the point."""
+        return (
+            jnp.stack([arrays[i] for i in self.members]) if self.axes else arrays[self.members[0]]
+        )
+
+    def split(self, X: Array) -> Sequence[Array]:
+        return jnp.unstack(X) if self.axes else [X]
+
+    def inners(self, X: Array, Y: Array) -> Array:
+        return products(X, Y).sum(tuple(range(1, X.ndim))) if self.axes else inner(X, Y)
+
+    def norms(self, X: Array) -> Array:
+        """Return the norm of each leaf, even where its square would overflow or underflow."""
+        rows = X.size // (len(self.members) * X.shape[-1])
+        return safe_norms(X.reshape(*self.axes, rows, X.shape[-1]))[..., 0, 0]
+
+    def scale(self, factors: Array, X: Array) -> Array:
+        """Multiply each leaf by its factor."""
+        factors = jnp.asarray(factors)
+        return scale(jnp.expand_dims(factors, range(1, X.ndim)) if factors.ndim else factors, X)
+
+
+def stacks_of(leaves: Iterable[Leaf]) -> tuple[Stack, ...]:
+    forms: dict[tuple, tuple[Leaf, list[int]]] = {}
+    for position, leaf in enumerate(leaves):
+        key = leaf.packed_shape, leaf.packed_dtype, leaf.constrained
+        forms.setdefault(key, (leaf, []))[1].append(position)
+    return tuple(Stack(form, tuple(members)) for form, members in forms.values())

@@ -1,0 +1,31 @@
+"""Worker threads that see the caller's JAX configuration, which is kept for each thread apart."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# The settings that a `with` block can change, such as `jax.default_device`.
+_SETTINGS = [x for x in list(vars(jax).values()) if type(x) is type(jax.enable_x64)]
+
+
+def as_configured(function: Callable) -> Callable:
+    """Return a function that runs, on any thread, under the settings that hold here and now."""
+    values = [setting.value for setting in _SETTINGS]
+
+    def call(*args: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(_SETTINGS, values, strict=True):
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            return function(*args)
+
+    return call
+
+
+def cores() -> int:
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""Limited-memory BFGS, and the scaling that it learns."""

@@ -1,0 +1,162 @@
+"""Turn any callable and its arguments into a pytree: a fixed program, and the arrays it reads.
+
+The callable is traced on every call, unless `purity` proves that nothing can have changed.
+Equal traces share one `Program`, and with it their compilations. Arrays that the callable closes
+over become leaves, so they are not compiled in and derivatives reach them like those in `args`.
+"""
+
+import collections
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._tuning import tunable, tuned_versions
+from .._values import is_traced, static, value_class
+from .compiling import CACHE_SIZE, merge, split
+from .fingerprint import fingerprint, has_open_rules
+from .jaxprs import nested, without_constants
+from .purity import Pure, sealed
+
+
+@dataclasses.dataclass(eq=False)
+class Program:
+    """A traced function. It compares by identity."""
+
+    jaxpr: Any
+    outputs: Any  # the result, with shapes and dtypes in place of arrays
+    twice_differentiable: bool | None = None  # found out when first needed
+
+    @functools.cached_property
+    def operations(self) -> frozenset[str]:
+        return frozenset(equation.primitive.name for equation in nested(self.jaxpr.eqns))
+
+    @property
+    def leaves_jax(self) -> bool:
+        """Whether it calls Python or foreign code, which may do anything with what it is given."""
+        return any("callback" in name or name == "ffi_call" for name in self.operations)
+
+    @property
+    def minds_nan(self) -> bool:
+        """Whether a NaN in its input can do more harm than a NaN in its output.
+
+        It can keep a loop from ending, and XLA's convolution spreads it over a whole batch.
+        """
+        return self.leaves_jax or bool(self.operations & {"while", "conv_general_dilated"})
+
+
+@value_class
+class Traced:
+    """A function of the inputs it was traced for, with its constants and arguments as leaves."""
+
+    program: Program = static()
+    data: list
+
+    def __call__(self, *inputs: Any) -> Any:
+        values = run_jaxpr(self.program.jaxpr, [*self.data, *jax.tree.leaves(inputs)])
+        return jax.tree.unflatten(jax.tree.structure(self.program.outputs), values)
+
+
+@tunable
+def run_jaxpr(jaxpr: Any, inputs: list) -> list:
+    return jax.core.eval_jaxpr(jaxpr, [], *inputs)
+
+
+_programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
+    """Trace `function(*inputs, *args)`, where `inputs` holds shapes and dtypes."""
+    if isinstance(function, functools.partial) and not isinstance(function, jax.tree_util.Partial):
+        function = jax.tree_util.Partial(function.func, *function.args, **function.keywords)
+    data, structure, fixed = split((function, args))
+
+    def call(data: list, inputs: tuple) -> Any:
+        function, args = merge(data, structure, fixed)
+        return function(*inputs, *args)
+
+    if seal := sealed(function, (*inputs, *args)):
+        kind = structure if isinstance(function, Pure) else jax.tree.structure(args)
+        seal = seal, kind, _forms(inputs), tuple(map(jax.typeof, data)), _settings()
+        if program := _remembered(seal):
+            return Traced(program, data)
+    closed, outputs = jax.make_jaxpr(call, return_shape=True)(data, inputs)
+    constants, rules = list(closed.consts), has_open_rules(closed.jaxpr)
+    key: Hashable = fingerprint(closed), _forms(outputs)
+    if rules and not seal:
+        key = key, _derivatives(closed, len(data), is_traced((constants, data)))
+    key = key, rules and seal
+    program = _remembered(key)
+    if program is None:
+        program = Program(without_constants(closed), outputs)
+    elif rules:  # those of the first trace may read variables that have changed since
+        program.jaxpr = without_constants(closed)
+    _remembered(key, program)
+    if seal and not constants:
+        _remembered(seal, program)
+    return Traced(program, constants + data)
+
+
+def _remembered(key: Hashable, new: Program | None = None) -> Program | None:
+    with _lock:
+        if program := _programs.pop(key, new):
+            _programs[key] = program
+        if len(_programs) > CACHE_SIZE:
+            _programs.popitem(last=False)
+        return program
+
+
+def _forms(tree: Any) -> Hashable:
+    shapes, structure = jax.tree.flatten(tree)
+    return structure, tuple((x.shape, x.dtype) for x in shapes)
+
+
+def _settings() -> Hashable:
+    """Return all that a pure function's trace depends on, beside its arguments."""
+    mesh, precision = jax.sharding.get_abstract_mesh(), jax.default_matmul_precision.value
+    return mesh, precision, jax.enable_x64.value, bool(tuned_versions())
+
+
+def _derivatives(closed: Any, data_count: int, by_data: bool) -> Hashable:
+    """Return a key for the first two derivatives by the inputs and, `by_data`, by all else."""
+    arrays, first = [*closed.consts, *closed.in_avals], len(closed.consts)
+
+    def gradient(arrays: list, moving: list[int]) -> Callable:
+        def outputs(values: list) -> list:
+            new = dict(zip(moving, values, strict=True))
+            whole = [new.get(i, x) for i, x in enumerate(arrays)]
+            results = jax.core.eval_jaxpr(closed.jaxpr, whole[:first], *whole[first:])
+            return [jnp.asarray(x) for x in results if _is_inexact(jax.typeof(x))]
+
+        def pull_back(values: list) -> list:
+            results, backward = jax.vjp(outputs, values)
+            return backward(results)[0]
+
+        return pull_back
+
+    def key(order: int, start: int) -> Hashable:
+        moving = [i for i, x in enumerate(arrays) if i >= start and _is_inexact(x)]
+
+        def derivative(arrays: list) -> Any:
+            function, values = gradient(arrays, moving), [arrays[i] for i in moving]
+            return function(values) if order == 1 else jax.jvp(function, (values,), (values,))
+
+        try:
+            traced = jax.make_jaxpr(derivative)(arrays)
+        except Exception:  # the solve will raise it too, if it needs this derivative
+            return None
+        if any(x.primitive.name == "custom_lin" for x in nested(traced.eqns)):
+            return None  # a forward derivative of a custom_vjp, which cannot be lowered
+        return fingerprint(traced, traced.consts)
+
+    starts = [first + data_count] + [0] * by_data
+    return tuple(key(2, start) or key(1, start) for start in starts)
+
+
+def _is_inexact(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)

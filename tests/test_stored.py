@@ -1,0 +1,43 @@
+"""What format 1 stored still opens. The pickle was written by that release, and never changes."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import stiefax as sx
+from tests.oracles import CASE_I, ROOT
+
+
+@pytest.fixture
+def stored():
+    return pickle.loads((ROOT / "tests" / "stored_format_1.pickle").read_bytes())
+
+
+def test_results_open_whole(stored):
+    for result in stored["result"], stored["batch"].best(), stored["landscape"].result.best():
+        result = pickle.loads(pickle.dumps(jax.jit(lambda x: x)(result)))
+        assert result.converged and "Converged" in repr(result)
+        assert_allclose([result.value, CASE_I(result.point)], 4)
+    value, grad_norm, step_size, point = stored["result"].history
+    assert_allclose(value, jax.vmap(CASE_I)(point))
+    assert len(grad_norm) == len(step_size) == stored["result"].steps + 1
+
+
+def test_a_landscape_opens_whole(stored):
+    landscape = stored["landscape"]
+    assert landscape.counts.sum() == 12 and "minimum" in repr(landscape)
+    assert_allclose(landscape.points[landscape.labels], landscape.result.point, atol=1e-6)
+    assert np.isfinite(landscape.intervals).all()
+
+
+def test_training_goes_on_from_a_pickled_state(stored):
+    params, optimizer = stored["params"], sx.optim.adam(0.1, constrained={"U": True, "b": False})
+    gradients = jax.grad(lambda x: CASE_I(x["U"]) + jnp.sum((x["b"] - 1) ** 2))(params)
+    updates, _ = optimizer.update(gradients, stored["state"], params)
+    found = optax.apply_updates(params, updates)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-13), found, stored["next"])
