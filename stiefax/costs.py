@@ -1,6 +1,7 @@
 """The four costs of the paper, as callables whose data are pytree leaves.
 
 New data of the same shapes therefore need no new compilation, and `vmap` and `grad` reach them.
+A, and each of `As`, may be a sparse matrix of SciPy or JAX, and stays sparse.
 """
 
 from collections.abc import Callable
@@ -16,26 +17,35 @@ from ._values import value_class
 from .geometry.leaves import floating
 from .geometry.linalg import column_inners, hermitian, hermitian_product, inner, matmul
 from .tracing.purity import Pure
+from .tracing.sparse import Sparse, as_sparse, is_sparse
 
 __all__ = ["brockett", "heterogeneous_quadratic", "penrose", "procrustes"]
 
 
 def procrustes(A: Any, B: Any) -> Callable[[Array], Array]:
     """Return G(U) = ½‖AU − B‖², for A of shape (m, n) and B of shape (m, p)."""
-    A, B = _data("A", A, 2), _data("B", B, 2)
+    A, B = _operator(A), _data("B", B, 2)
     _require(len(A) == len(B), "A and B need the same number of rows", A, B)
     return _Regression(A, B, None)
 
 
 def penrose(A: Any, B: Any, C: Any) -> Callable[[Array], Array]:
     """Return G(U) = ½‖AUC − B‖², for A of shape (m, n), B of shape (m, q) and C of shape (p, q)."""
-    A, B, C = _data("A", A, 2), _data("B", B, 2), _data("C", C, 2)
+    A, B, C = _operator(A), _data("B", B, 2), _data("C", C, 2)
     _require(B.shape == (len(A), C.shape[1]), "B needs the rows of A and the columns of C", A, B, C)
     return _Regression(A, B, C)
 
 
 def heterogeneous_quadratic(As: Any) -> Callable[[Array], Array]:
     """Return G(U) = Σ uᵢᴴAᵢuᵢ, for p matrices of shape (n, n). Only their Hermitian parts count."""
+    if is_sparse(As) or (isinstance(As, list | tuple) and any(map(is_sparse, As))):
+        parts = [_operator(As[i]) for i in range(As.shape[0] if is_sparse(As) else len(As))]
+        _require(
+            {A.shape for A in parts} == {(len(parts[0]),) * 2},
+            "As must hold square matrices of one size",
+            *parts,
+        )
+        return _Separate(parts)
     As = _data("As", As, 3)
     _require(As.shape[1] == As.shape[2], "As must hold square matrices", As)
     return _Heterogeneous(hermitian(As))
@@ -47,23 +57,25 @@ def brockett(A: Any, mu: Any) -> Callable[[Array], Array]:
     Only the Hermitian part of A counts. The value and gradient take one product with A, where
     autodiff of the plain formula takes two.
     """
-    A, mu = _data("A", A, 2), _data("mu", mu, 1)
+    A, mu = _operator(A), _data("mu", mu, 1)
     _require(A.shape[0] == A.shape[1], "A must be square", A)
     if jnp.iscomplexobj(mu):
         raise TypeError("mu must be real, so that the cost is real.")
-    return _Brockett(hermitian(A), mu)
+    return _Brockett(A if isinstance(A, Sparse) else hermitian(A), mu)
 
 
 @value_class
 class _Regression(Pure):
-    A: Array
+    A: Any
     B: Array
     C: Array | None
 
     def __call__(self, U: Array) -> Array:
         p = self.B.shape[1] if self.C is None else len(self.C)
-        U, A, B, *C = _promote(_point(U, self.A.shape[1], p), *jax.tree.leaves(self))
-        residual = matmul(A, matmul(U, *C) if C else U) - B
+        U, A, B, *C = _promote(
+            _point(U, self.A.shape[1], p), self.A, self.B, *jax.tree.leaves(self.C)
+        )
+        residual = _times(A, matmul(U, *C) if C else U) - B
         return inner(residual, residual) / 2
 
 
@@ -77,13 +89,23 @@ class _Heterogeneous(Pure):
 
 
 @value_class
+class _Separate(Pure):
+    As: list
+
+    def __call__(self, U: Array) -> Array:
+        U, *As = _promote(_point(U, len(self.As[0]), len(self.As)), *self.As)
+        columns = jnp.split(U, len(As), axis=1)
+        return jnp.stack([inner(u, _times(A, u)) for A, u in zip(As, columns, strict=True)]).sum()
+
+
+@value_class
 class _Brockett(Pure):
-    A: Array
+    A: Any
     mu: Array
 
     def __call__(self, U: Array) -> Array:
         U, A = _promote(_point(U, len(self.A), len(self.mu)), self.A)
-        forms = _quadratic_forms(A, U)[0]
+        forms = (column_inners(U, A @ U) if isinstance(A, Sparse) else _quadratic_forms(A, U))[0]
         return jnp.sum(self.mu.astype(forms.dtype) * forms)
 
 
@@ -117,7 +139,17 @@ _product.defjvp(_product_jvp, symbolic_zeros=True)
 _quadratic_forms.defjvp(_quadratic_forms_jvp, symbolic_zeros=True)
 
 
+def _times(A: Any, U: Array) -> Array:
+    return A @ U if isinstance(A, Sparse) else matmul(A, U)
+
+
+def _operator(A: Any) -> Any:
+    return as_sparse(A).astype(floating(A.dtype)) if is_sparse(A) else _data("A", A, 2)
+
+
 def _data(name: str, value: Any, axes: int) -> Array:
+    if is_sparse(value):  # it is no larger than the point, or than A times the point
+        value = value.todense()
     array = jnp.asarray(value)
     _require(array.ndim == axes, f"{name} must have {axes} axes", array)
     return array.astype(floating(array.dtype))

@@ -12,6 +12,7 @@ VERSIONS: dict[str, Callable] = {
     "hermitian_product": operations.hermitian_product,
     "inverse": operations.inverse,
     "jitted": options.jitted,
+    "lane_depth": lanes.lane_depth,
     "matmul": operations.matmul,
     "replace_row": operations.replace_row,
     "run_jaxpr": thin.run_jaxpr,

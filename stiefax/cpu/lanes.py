@@ -14,12 +14,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..tracing.compiling import TRIALS
+from ..tracing.jaxprs import nested
 from .equations import ELEMENTWISE, REDUCTIONS, understood
 from .jaxprs import Loop, bind, callee, evaluate
 from .refill import refilled_loop
 
 _ENTRIES = 128  # of a point, up to which the batch axis is better placed last
 _NARROW = 8  # lanes, below which it is not
+_MANY = 1000  # starts, from which refilled lanes in large kernels repay their compilation
+_LONG_COST = 80  # equations, beyond which they do not
+_DEPTH = 15  # so that few lanes idle at the end of a batch; odd, which a cache prefers
 _LEAVING_LAST_AXIS = REDUCTIONS | {"concatenate", "squeeze"}
 
 
@@ -32,6 +36,12 @@ def side_by_side(plain: Callable, function: Callable, width: int, entries: int, 
     if entries > _ENTRIES or width < _NARROW:
         return plain(function, width, entries, *args)
     return lanewise(function, width, *args)
+
+
+def lane_depth(plain: Callable, entries: int, width: int, count: int, cost: Any) -> int:
+    short = sum(1 for _ in nested(cost.eqns)) <= _LONG_COST
+    gains = entries <= _ENTRIES and width >= _NARROW and count >= _MANY and short
+    return _DEPTH if gains else plain(entries, width, count, cost)
 
 
 def lanewise(function: Callable, width: int, *args: Any) -> Any:

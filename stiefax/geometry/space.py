@@ -68,11 +68,15 @@ class Space:
     def stacks(self) -> tuple[Stack, ...]:
         return stacks_of(self.leaves)
 
-    @property
+    @functools.cached_property
     def entries(self) -> int:
         return sum(math.prod(leaf.shape) for leaf in self.leaves)
 
     @property
+    def free_leaves(self) -> int:
+        return sum(not leaf.constrained for leaf in self.leaves)
+
+    @functools.cached_property
     def dimension(self) -> int:
         return sum(leaf.dimension for leaf in self.leaves)
 
@@ -157,6 +161,13 @@ class Space:
 
     def norm(self, x: Vector) -> Array:
         return jnp.sqrt(self.inner(x, x))
+
+    def safe_norm(self, x: Vector) -> Array:
+        """Return ‖x‖, even where its square would overflow or underflow."""
+        norms = self.norms(x)
+        largest = jax.lax.stop_gradient(self.largest(norms))
+        largest = jnp.where(largest > 0, largest, 1)
+        return largest * jnp.sqrt(self.total([(norm / largest) ** 2 for norm in norms]))
 
     def sizes(self, point: Vector) -> tuple[Array, ...]:
         """Return the length that counts as a long way, for each leaf: its norm, or at least 1."""

@@ -45,7 +45,8 @@ def survey(
 ) -> tuple[Objective, Landscape]:
     """Solve from all starts and tabulate the end points."""
     check_symmetry(symmetry)
-    objective, result = solve_all(cost, starts, args, **options)
+    task, result = solve_all(cost, starts, args, **options)
+    objective = task.objective
     if is_traced(result):
         raise TypeError(
             "The number of distinct points is not known in advance, so this cannot run under jit "

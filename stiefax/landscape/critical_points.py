@@ -9,7 +9,7 @@ from jax import Array
 
 from .._values import value_class
 from ..geometry.retractions import Cayley, Retraction
-from ..methods.base import Method, Trial
+from ..methods.base import Check, Method, Trial
 from ..methods.krylov import truncated_cg
 from ..methods.moves import attempt, move_along
 from ..methods.problem import Iterate, Problem
@@ -51,6 +51,7 @@ class GaussNewton(Method):
     """
 
     retraction: Retraction = Cayley()
+    check = Check.GRADIENT
 
     def start(self, problem: Problem, here: Iterate) -> Array:
         return problem.space.size(here.point) / 4
@@ -60,7 +61,12 @@ class GaussNewton(Method):
         uphill = hessian(here.gradient)
         reduction = jnp.maximum(forcing(problem, here) ** 2, 10 * problem.epsilon)
         newton = truncated_cg(
-            problem.space, lambda z: hessian(hessian(z)), uphill, state, reduction
+            problem.space,
+            lambda z: hessian(hessian(z)),
+            uphill,
+            state,
+            reduction,
+            (problem.allowance - 2) // 2,
         )
         move = move_along(problem, self.retraction, here, newton.step, problem.number(1))
         outcome = attempt(problem, here, move)

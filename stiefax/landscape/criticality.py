@@ -7,13 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..geometry.linalg import adjoint, gram, hermitian, matmul
-from ..geometry.vectors import scaled
 from ..methods.objective import Objective
-from ..methods.problem import Iterate, Problem
-from ..solvers import stationarity
-from ..solvers.minimize import checked_rtol
 from ..solvers.preparation import prepare
+from ..solvers.settings import checked_rtol
 from ..solvers.sharding import partitioned_by_compiler
+from ..solvers.site import GRACE, Site
 from ..tracing.compiling import run_compiled
 
 
@@ -54,12 +52,11 @@ def check_critical(
     return run_compiled(_check, objective, arrays, checked_rtol(rtol))
 
 
-def is_critical(problem: Problem, here: Iterate, rtol: Any) -> Array:
-    default = 1e-6 if stationarity.is_double(problem) else 1e-4
+def is_critical(site: Site, rtol: Any) -> Array:
+    problem, here = site.problem, site.here
+    default = 1e-6 if problem.objective.is_double else 1e-4
     tolerance = problem.number(default if rtol is None else rtol)
-    scales = stationarity.gradient_scales(problem, here)
-    floor = stationarity.GRACE if rtol is None else 0
-    small = stationarity.excess(problem, here, scales, tolerance, floor) <= 1
+    small = site.excess(tolerance, GRACE if rtol is None else 0) <= 1
     allowed = jnp.maximum(tolerance, 100 * problem.epsilon) * problem.space.size(here.point)
     return here.is_finite & small & (problem.space.feasibility(here.point) <= allowed)
 
@@ -67,19 +64,19 @@ def is_critical(problem: Problem, here: Iterate, rtol: Any) -> Array:
 def _check(objective: Objective, arrays: list, rtol: Any) -> Criticality:
     space = objective.space
     point = space.pack(arrays)
-    problem, here = Problem.at(objective, point)
-    gradient = objective.gradient(point)
+    site = Site.at(objective, point)
+    gradient = site.ambient
     products = space.map(gram, lambda *_: None, point, gradient)
     asymmetry = space.map(lambda B, _: B - adjoint(B), lambda _, g: 0 * g, products, gradient)
     outside = space.map(
         lambda U, G, B: G - matmul(U, B), lambda x, g, _: g, point, gradient, products
     )
     return Criticality(
-        symmetry=space.norm(scaled(1 / problem.unit, asymmetry)) * problem.unit,
-        span=space.norm(scaled(1 / problem.unit, outside)) * problem.unit,
+        symmetry=space.safe_norm(asymmetry),
+        span=space.safe_norm(outside),
         feasibility=space.feasibility(point),
         multipliers=space.structure.unflatten(
             space.split(space.map(hermitian, lambda _: None, products))
         ),
-        is_critical=is_critical(problem, here, rtol),
+        is_critical=is_critical(site, rtol),
     )

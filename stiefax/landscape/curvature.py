@@ -15,10 +15,10 @@ from ..geometry.space import Space
 from ..geometry.vectors import Vector, from_real, scrambled, to_real
 from ..methods.objective import Objective
 from ..methods.problem import Problem
-from ..solvers import stationarity
-from ..solvers.minimize import checked_rtol
 from ..solvers.preparation import prepare
+from ..solvers.settings import checked_rtol
 from ..solvers.sharding import partitioned_by_compiler
+from ..solvers.site import Site
 from ..tracing.compiling import run_compiled
 from .criticality import is_critical
 
@@ -94,8 +94,8 @@ def second_order_kind(classification: Classification) -> np.ndarray:
 
 def classify_arrays(objective: Objective, arrays: list, rtol: Any) -> Classification:
     space = objective.space
-    problem, here = Problem.at(objective, space.pack(arrays))
-    hessian = problem.hessian(here.point)
+    site = Site.at(objective, space.pack(arrays), curved=True)
+    problem, here, hessian = site.problem, site.here, site.hessian
     flat, unflatten = _coordinates(space, here.point)
     size = flat(here.point).size
 
@@ -115,9 +115,9 @@ def classify_arrays(objective: Objective, arrays: list, rtol: Any) -> Classifica
         eigenvalues = jnp.linalg.eigvalsh(lifted)[: space.dimension]
 
     # A flat direction shows a curvature of the order of the remaining gradient, or of rounding.
-    resolution = 1e-8 if stationarity.is_double(problem) else 2e-5
+    resolution = 1e-8 if objective.is_double else 2e-5
     rounding = 100 * problem.epsilon * space.total(here.normal_norms)
-    critical = is_critical(problem, here, rtol)
+    critical = is_critical(site, rtol)
     largest = jnp.max(jnp.abs(eigenvalues), initial=0)
     zero = resolution * largest + rounding + jnp.minimum(4 * here.grad_norm, 1e-2 * largest)
     return Classification(

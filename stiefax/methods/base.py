@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,6 +15,14 @@ from ..geometry.vectors import Vector
 from ..tracing.programs import trace
 from .moves import Move, Outcome
 from .problem import Iterate, Problem
+
+
+class Check(enum.Enum):
+    """What a point must pass for the method to have converged."""
+
+    GRADIENT = "a small gradient"
+    CURVATURE = "a small gradient, and a look at the curvature"
+    EITHER = "the look too, unless the tolerance is `atol` alone"
 
 
 class Trial(NamedTuple):
@@ -35,10 +44,16 @@ class Method(abc.ABC):
 
     retraction: Retraction
     view: ClassVar[type[Problem]] = Problem  # the form in which it takes gradients and gives steps
+    check: ClassVar[Check] = Check.EITHER
 
     @property
     def name(self) -> str:
         return type(self).__name__
+
+    @property
+    def rescales(self) -> bool:
+        """Whether it may see free leaves in the problem's lengths, and not in the user's."""
+        return True
 
     def __post_init__(self) -> None:
         check_instance("retraction", self.retraction, Retraction, "Cayley()")
@@ -54,13 +69,6 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def advance(self, problem: Problem, here: Iterate, state: Any) -> tuple[Trial, Any]:
         """Try one move, and return it with the next state."""
-
-    def escape(self, problem: Problem, here: Iterate, state: Any) -> tuple | None:
-        """At a critical point, look for a way further down.
-
-        Returns whether there is one, a state that takes it, and the Hessian products spent.
-        """
-        return None
 
 
 class PreconditionedMethod(Method):
@@ -86,5 +94,7 @@ class PreconditionedMethod(Method):
         if self.preconditioner is None:
             return vector
         space = problem.space
-        result = self.preconditioner(space.unpack(point), space.unpack(vector))
-        return space.tangent(point, space.pack_like(result, "The preconditioner's result"))
+        users = problem.stretched(point), problem.stretched(vector, -1)
+        result = self.preconditioner(*map(space.unpack, users))
+        packed = space.pack_like(result, "The preconditioner's result")
+        return space.tangent(point, problem.stretched(packed, -1))

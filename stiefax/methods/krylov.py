@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..geometry.space import Space
-from ..geometry.vectors import Vector, add_scaled, scaled, select, zeros_like
+from ..geometry.vectors import Vector, add_scaled, scaled, zeros_like
 
 Operator = Callable[[Vector], Vector]
 
@@ -18,7 +18,6 @@ class Truncated(NamedTuple):
     step: Vector
     model: Array  # the model's value at `step`
     direction: Vector  # the last search direction
-    curves_down: Array  # whether ⟨direction, H direction⟩ ≤ 0
     on_boundary: Array
     products: Array
     residual: Vector
@@ -32,15 +31,16 @@ def truncated_cg(
     gradient: Vector,
     radius: Array | float,
     reduction: Array | float,
+    allowance: Array | int,
     precondition: Operator = lambda vector: vector,
 ) -> Truncated:
     """Minimise the model within ‖z‖ ≤ radius (Steihaug and Toint).
 
-    It stops when the residual has shrunk by `reduction`, or at the boundary, to which it also
-    follows a direction of negative curvature.
+    It stops when the residual has shrunk by `reduction`, after `allowance` products, or at the
+    boundary, to which it also follows a direction of negative curvature.
     """
     target = reduction * space.norm(gradient)
-    limit = min(2 * space.dimension + 10, 5000)
+    limit = jnp.minimum(min(2 * space.dimension + 10, 5000), allowance)
 
     def iterate(s: Truncated) -> Truncated:
         z, d = s.step, s.direction
@@ -56,20 +56,29 @@ def truncated_cg(
         return Truncated(
             step=add_scaled(z, alpha, d),
             model=s.model - alpha * s.energy + alpha**2 * curvature / 2,
-            direction=select(leaves, d, add_scaled(scaled(-1, uphill), energy / s.energy, d)),
-            curves_down=curvature <= 0,
+            direction=add_scaled(scaled(-1, uphill), energy / s.energy, d),
             on_boundary=leaves,
             products=s.products + 1,
             residual=residual,
             energy=energy,
-            done=leaves | ~(space.norm(residual) > target) | ~(energy > 0) | (s.products >= limit),
+            done=leaves
+            | ~(space.norm(residual) > target)
+            | ~(energy > 0)
+            | (s.products + 1 >= limit),
         )
 
     uphill, no = precondition(gradient), jnp.bool_(False)
     energy = space.inner(gradient, uphill)
     zero, count = jnp.zeros_like(energy), jnp.int32(0)
     start = Truncated(
-        zeros_like(gradient), zero, scaled(-1, uphill), no, no, count, gradient, energy, energy <= 0
+        zeros_like(gradient),
+        zero,
+        scaled(-1, uphill),
+        no,
+        count,
+        gradient,
+        energy,
+        (energy <= 0) | (limit < 1),
     )
     return lax.while_loop(lambda s: ~s.done, iterate, start)
 

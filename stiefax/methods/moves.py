@@ -91,11 +91,15 @@ def backtrack(move: Move, outcome: Outcome) -> Array:
 
 
 def first_length(problem: Problem, here: Iterate, direction: Vector) -> Array:
-    """Return a length that does not depend on the units of the cost."""
-    return ratio(problem.space.size(here.point) / 2, problem.space.norm(direction), 1)
+    """Return a length that does not depend on the units of the cost: half the size of the point.
+
+    A run that is taken up again is nearer its end, by as much as its gradient has shrunk.
+    """
+    share = jnp.where(problem.steps > 0, jnp.minimum(here.grad_norm / problem.scale, 0.5), 0.5)
+    return ratio(share * problem.space.size(here.point), problem.space.norm(direction), 1)
 
 
-def ratio(numerator: Array, denominator: Array, otherwise: Array | float) -> Array:
+def ratio(numerator: Array | float, denominator: Array, otherwise: Array | float) -> Array:
     """Return the quotient where it is positive and finite."""
     quotient = numerator / denominator
     return jnp.where((quotient > 0) & jnp.isfinite(quotient), quotient, otherwise)

@@ -1,5 +1,7 @@
 """The user's cost, seen as a function of packed points."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._values import static, value_class
+from ..geometry.linalg import epsilon
 from ..geometry.space import Space
-from ..geometry.vectors import Vector
+from ..geometry.vectors import Vector, add_scaled, scaled, select, subtract, zeros_like
+from ..tracing.jaxprs import can_be_lowered, derived_entries
 from ..tracing.programs import Traced
 
 
@@ -32,8 +36,23 @@ class Objective:
         return self.space.dtype if value.weak_type else value.dtype
 
     @property
+    def epsilon(self) -> float:
+        """The rounding level of gradients."""
+        return max(self.space.epsilon, min(epsilon(self.dtype), epsilon(jnp.float32)))
+
+    @property
+    def is_double(self) -> bool:
+        return self.epsilon < 1e-10
+
+    @property
     def minds_nan(self) -> bool:
         return self.function.program.minds_nan
+
+    @property
+    def intermediates(self) -> int:
+        """The number of entries that one evaluation computes from the point."""
+        jaxpr = self.function.program.jaxpr
+        return derived_entries(jaxpr, jaxpr.invars[-len(self.space.leaves) :])
 
     def differentiate(self, point: Vector, wanted: Any = True) -> tuple[Array, Any, Vector]:
         """Return the value, the auxiliary output and ∇G, the direction of steepest ascent.
@@ -50,17 +69,41 @@ class Objective:
     def gradient(self, point: Vector) -> Vector:
         return self.differentiate(point)[2]
 
+    def linearize(self, point: Vector) -> tuple[tuple, Callable]:
+        """Return what `differentiate` does, and the derivative of ∇G.
+
+        Where JAX cannot differentiate the gradient, central differences of gradients stand in.
+        """
+        if not self._twice_differentiable:
+            return self.differentiate(point), functools.partial(self._difference, point)
+
+        def gradient(point: Vector) -> tuple[Vector, tuple]:
+            *rest, gradient = self.differentiate(point)
+            return gradient, tuple(rest)
+
+        ambient, derivative, (value, aux) = jax.linearize(gradient, point, has_aux=True)
+        return (value, aux, ambient), derivative
+
+    def _difference(self, point: Vector, vector: Vector) -> Vector:
+        space = self.space
+        lengths = zip(space.norms(vector), space.norms(point), strict=True)
+        share = space.largest([v / jnp.where(x > 0, x, 1) for v, x in lengths])
+        length = self.epsilon ** (1 / 3) / space.size(zeros_like(point))
+        length /= jnp.where((share > 0) & (share < jnp.inf), share, 1)
+        vector = select(jnp.isfinite(share), vector, zeros_like(vector))
+        ahead, behind = (self.gradient(add_scaled(point, s * length, vector)) for s in (1, -1))
+        return scaled(0.5 / length, subtract(ahead, behind))
+
     @property
-    def twice_differentiable(self) -> bool:
+    def _twice_differentiable(self) -> bool:
         """Whether JAX can push a tangent through the gradient, which callbacks do not allow."""
         program = self.function.program
         if program.twice_differentiable is None:
             stacks = self.space.stacks
             point = tuple(jax.ShapeDtypeStruct(x.shape, x.form.packed_dtype) for x in stacks)
-            product = jax.jit(lambda objective, x: jax.jvp(objective.gradient, (x,), (x,))[1])
-            try:  # a custom_vjp refuses only when it is lowered
-                product.lower(jax.eval_shape(lambda: self), point)
-                program.twice_differentiable = True
+            product = jax.make_jaxpr(lambda objective, x: jax.jvp(objective.gradient, (x,), (x,)))
+            try:
+                program.twice_differentiable = can_be_lowered(product(self, point))
             except (TypeError, ValueError, NotImplementedError):
                 program.twice_differentiable = False
         return program.twice_differentiable

@@ -1,24 +1,24 @@
 """What a method sees of the problem: iterates, tangent vectors and a retraction."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..geometry import stiefel
-from ..geometry.linalg import epsilon, matmul
+from ..geometry.linalg import matmul
 from ..geometry.retractions import Retraction
 from ..geometry.space import Space
-from ..geometry.vectors import Vector, add_scaled, scaled, select, subtract
+from ..geometry.vectors import Vector, add_scaled, scaled, select
 from .objective import Objective
+
+Operator = Callable[[Vector], Vector]
 
 
 class Iterate(NamedTuple):
-    """A point with what the cost says there. All but `value` are in the problem's unit."""
+    """A point with what the cost says there. All but `value` are in the problem's units."""
 
     point: Vector
     value: Array
@@ -34,24 +34,19 @@ class Iterate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """An objective measured in `unit`, a power of two near its gradient at the start.
+    """An objective in units of its own, which are powers of two so that converting is exact.
 
-    In this unit, squares of gradients stay within the range of float32 whatever the cost's scale.
+    The cost is measured in `unit`, in which squares of gradients stay within the range of float32.
+    Each free leaf is measured in its entry of `lengths`, in which it curves like the others.
     """
 
     objective: Objective
     unit: Array
+    lengths: tuple | None = None
     scale: Array | float = 0.0  # a typical ‖∂G‖ far from a critical point
-
-    @classmethod
-    def at(cls, objective: Objective, point: Vector, wanted: Any = True) -> tuple[Self, Iterate]:
-        """Return the problem with its unit taken at `point`, and the iterate there."""
-        value, aux, gradient = objective.differentiate(point, wanted)
-        dtype = objective.space.dtype
-        entries = [jnp.max(jnp.abs(g), initial=0).astype(dtype) for g in gradient]
-        largest = jax.lax.stop_gradient(functools.reduce(jnp.maximum, entries))
-        problem = cls(objective, _power_of_two(largest))
-        return problem, problem._iterate(point, value, aux, gradient)
+    aim: Array | float = 0.0  # the ‖∂G‖ at which the method will be stopped
+    steps: Array | int = 0  # those taken before the method was started
+    allowance: Array | int = 2**30  # the evaluations that are left
 
     @property
     def space(self) -> Space:
@@ -59,30 +54,41 @@ class Problem:
 
     @property
     def epsilon(self) -> float:
-        """The rounding level of gradients."""
-        return max(self.space.epsilon, min(epsilon(self.objective.dtype), epsilon(jnp.float32)))
+        return self.objective.epsilon
 
     def number(self, value: Any) -> Array:
         """Return `value` in the dtype of inner products."""
         return jnp.asarray(value).astype(self.space.dtype)
 
-    def evaluate(self, point: Vector, instead: Vector) -> Iterate:
-        """Return the iterate at `point`. If that is not finite, the cost may see `instead`."""
-        if not self.objective.minds_nan:
-            return self._iterate(point, *self.objective.differentiate(point))
-        finite = self.space.is_finite(point)
-        return self._iterate(
-            point, *self.objective.differentiate(select(finite, point, instead), finite)
+    def stretched(self, x: Vector, power: int = 1) -> Vector:
+        """Multiply each free leaf by a power of its length. This gives the user's point."""
+        if self.lengths is None:
+            return x
+        return tuple(
+            X if length is None else stack.scale(length**power, X)
+            for stack, length, X in zip(self.space.stacks, self.lengths, x, strict=True)
         )
 
-    def _iterate(self, point: Vector, value: Array, aux: Any, ambient: Vector) -> Iterate:
-        pairs = self.space.map(
-            self.resolve, self.resolve_free, point, scaled(1 / self.unit, ambient)
+    def users_grad_norm(self, here: Iterate) -> Array:
+        """Return ‖∂G‖ with the free leaves in the user's units, but still divided by `unit`."""
+        if self.lengths is None:
+            return here.grad_norm
+        return self.space.safe_norm(self.stretched(self.sized(here.gradient), -1))
+
+    def evaluate(self, point: Vector, instead: Vector) -> Iterate:
+        """Return the iterate at `point`. If that is not finite, the cost may see `instead`."""
+        finite: Any = self.space.is_finite(point) if self.objective.minds_nan else True
+        shown = point if finite is True else select(finite, point, instead)
+        return self.iterate(point, *self.objective.differentiate(self.stretched(shown), finite))
+
+    def iterate(self, point: Vector, value: Array, aux: Any, ambient: Vector) -> Iterate:
+        """Return the iterate at a point, from what the objective says in the user's units."""
+        space, ambient = self.space, scaled(1 / self.unit, self.stretched(ambient))
+        gradient, sigma = zip(
+            *space.map(self.resolve, self.resolve_free, point, ambient), strict=True
         )
-        gradient, sigma = zip(*pairs, strict=True)
-        normal_norms = tuple(map(jnp.sqrt, self.space.inners(sigma, sigma)))
-        grad_norm = self.space.norm(self.sized(gradient))
-        return Iterate(point, value, aux, gradient, grad_norm, normal_norms)
+        normal_norms = tuple(map(jnp.sqrt, space.inners(sigma, sigma)))
+        return Iterate(point, value, aux, gradient, space.norm(self.sized(gradient)), normal_norms)
 
     def resolve(self, U: Array, ambient: Array) -> tuple[Any, Array]:
         """Return the gradient of a constrained stack in the form that the method uses, and Σ."""
@@ -106,39 +112,21 @@ class Problem:
         """Return the feasible point a tiny step along a tangent direction."""
         return self.space.map(stiefel.polish, lambda x: x, add_scaled(point, length, direction))
 
-    def hessian(self, point: Vector) -> Callable[[Vector], Vector]:
-        """Return the Riemannian Hessian, Z ↦ tangent(U, ∇²G[Z] − ZΣ).
+    def hessian(self, point: Vector) -> Operator:
+        """Return the Riemannian Hessian, Z ↦ tangent(U, ∇²G[Z] − ZΣ)."""
+        (_, _, ambient), derivative = self.objective.linearize(self.stretched(point))
+        return self.hessian_from(point, ambient, derivative)
 
-        Where JAX cannot differentiate the gradient, central differences of gradients stand in.
-        """
-        if self.objective.twice_differentiable:
-            ambient, derivative = jax.linearize(self.objective.gradient, point)
-        else:
-            ambient = self.objective.gradient(point)
-            derivative = functools.partial(self._difference, point)
-        sigma = self.space.map(stiefel.multipliers, lambda *_: None, point, ambient)
+    def hessian_from(self, point: Vector, ambient: Vector, derivative: Operator) -> Operator:
+        """Do the same from ∇G and its derivative, in the user's units."""
+        space = self.space
+        sigma = space.map(stiefel.multipliers, lambda *_: None, point, ambient)
 
         def product(vector: Vector) -> Vector:
-            change = self.space.map(
-                lambda H, Z, S: H - matmul(Z, S), lambda h, *_: h, derivative(vector), vector, sigma
+            change = self.stretched(derivative(self.stretched(vector)))
+            change = space.map(
+                lambda H, Z, S: H - matmul(Z, S), lambda h, *_: h, change, vector, sigma
             )
-            return self.space.tangent(point, scaled(1 / self.unit, change))
+            return space.tangent(point, scaled(1 / self.unit, change))
 
         return product
-
-    def _difference(self, point: Vector, vector: Vector) -> Vector:
-        norm = self.space.norm(vector)
-        length = self.epsilon ** (1 / 3) / jnp.where(norm > 0, norm, 1)
-        vector = select(jnp.isfinite(norm), vector, point)
-        ahead, behind = (
-            self.objective.gradient(add_scaled(point, sign * length, vector)) for sign in (1, -1)
-        )
-        return scaled(0.5 / length, subtract(ahead, behind))
-
-
-def _power_of_two(x: Array) -> Array:
-    """Round x ≥ 0 down to a power of two, by which division is exact. Zero gives 1."""
-    info = jnp.finfo(x.dtype)
-    bits = jax.lax.bitcast_convert_type(x, jnp.dtype(f"uint{info.bits}"))
-    rounded = jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, x.dtype)
-    return jnp.where((rounded > 0) & jnp.isfinite(x), rounded, 1)

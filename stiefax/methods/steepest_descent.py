@@ -7,7 +7,7 @@ from .._values import check_instance, value_class
 from ..geometry.retractions import PivotedCayley, Retraction
 from ..geometry.space import Space
 from ..geometry.vectors import scaled
-from .base import Method, Trial
+from .base import Check, Method, Trial
 from .moves import attempt, move_along
 from .problem import Iterate, Problem
 from .steps import Armijo, Constant, StepRule
@@ -24,10 +24,15 @@ class SteepestDescent(Method):
 
     step: StepRule = Armijo()
     retraction: Retraction = PivotedCayley()
+    check = Check.GRADIENT
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_instance("step", self.step, StepRule, "Armijo() or stiefax.Constant(0.1)")
+
+    @property
+    def rescales(self) -> bool:
+        return self.step.adapts
 
     def traced(self, space: Space) -> Self:
         return dataclasses.replace(self, step=self.step.traced())

@@ -77,7 +77,7 @@ class Constant(StepRule):
         return _Count(problem.number(length) * problem.unit, steps)
 
     def start(self, problem: Problem, here: Iterate) -> _Count:
-        return self._at(problem, jnp.int32(0))
+        return self._at(problem, jnp.int32(problem.steps))
 
     def review(
         self, problem: Problem, here: Iterate, state: _Count, move: Move, outcome: Outcome

@@ -14,41 +14,33 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._tuning import tunable
 from ..geometry.vectors import Vector, add_scaled, from_real, scaled, to_real
-from ..methods.base import Method
 from ..methods.krylov import minres
 from ..methods.objective import Objective
-from ..methods.problem import Problem
-from . import stationarity
-from .loop import Settings, solve
+from .batches import solve_in_chunks
 from .result import Result
+from .site import Site
+from .task import Task
 
 
-def differentiable_solve(
-    objective: Objective, arrays: list, method: Method, settings: Settings
-) -> Result:
+def differentiable_solve(task: Task, arrays: list) -> Result:
     """Solve from the arrays of a user's start, and return the result in the user's form."""
-    result = _solve(objective, objective.space.pack(arrays), method, settings)
-    return dataclasses.replace(result, point=objective.space.unpack(result.point))
+    space = task.objective.space
+    result = _solve(task, space.pack(arrays))
+    return dataclasses.replace(result, point=space.unpack(result.point))
 
 
 @jax.custom_jvp
-def _solve(objective: Objective, start: Vector, method: Method, settings: Settings) -> Result:
-    shapes = [stack.shape for stack in objective.space.stacks if stack.form.constrained]
-    return run_loop(lambda: solve(objective, start, method, settings), shapes)
-
-
-@tunable
-def run_loop(loop: Callable[[], Any], shapes: list[tuple[int, ...]]) -> Any:
-    """Run a loop that is not differentiated, and carries tall matrices of these shapes."""
-    return loop()
+def _solve(task: Task, start: Vector) -> Result:
+    return solve_in_chunks(task, start)
 
 
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Result, Result]:
-    objective, result = primals[0], _solve(*primals)
+    objective, result = primals[0].objective, _solve(*primals)
     point, change = result.point, jax.tree.map(_zero_tangent, result)
-    rebuild, data, data_change = perturbed(lambda objective: objective, objective, tangents[0])
+    rebuild, data, data_change = perturbed(
+        lambda objective: objective, objective, tangents[0].objective
+    )
     if not data:
         return result, change
 
@@ -81,11 +73,11 @@ _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 def _response(objective: Objective, point: Vector, push: Vector) -> Vector:
     """Return the motion of a critical point whose ∇G changes by `push`."""
     space = objective.space
-    problem, here = Problem.at(objective, point)
-    hessian = problem.hessian(point)
+    problem, here, _, scales, hessian = Site.at(objective, point, curved=True)
+    point = here.point
     # Along the flat directions of a degenerate minimum, the remaining gradient leaves a trace in
     # the target, which H⁻¹ would blow up. A shift above that level bounds it.
-    scale = space.total(stationarity.gradient_scales(problem, here))
+    scale = space.total(scales)
     rounding = 100 * problem.epsilon * (scale + space.total(here.normal_norms))
     shift = (rounding + jnp.minimum(30 * here.grad_norm, 1e-3 * scale)) / space.size(point)
     tolerance = jnp.clip(jnp.nan_to_num(here.grad_norm / scale), problem.epsilon**0.75, 1e-4)
@@ -107,8 +99,9 @@ def _response(objective: Objective, point: Vector, push: Vector) -> Vector:
         passes = lax.scan(refine, space.tangent(point, from_real(parts)), tolerances)[1]
         return to_real(space.tangent(point, tuple(x.sum(axis=0) for x in passes)))
 
-    target = to_real(scaled(-1 / problem.unit, space.tangent(point, push)))
-    return from_real(lax.custom_linear_solve(operator, target, inverse, symmetric=True))
+    target = to_real(scaled(-1 / problem.unit, space.tangent(point, problem.stretched(push))))
+    change = lax.custom_linear_solve(operator, target, inverse, symmetric=True)
+    return problem.stretched(from_real(change))
 
 
 def perturbed(function: Callable, tree: Any, changes: Any) -> tuple[Callable, list, list]:

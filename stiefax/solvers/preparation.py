@@ -6,10 +6,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._values import warn
 from ..geometry.points import warn_if_narrowed
 from ..geometry.space import Space
 from ..methods.objective import Objective
-from ..tracing.programs import trace
+from ..tracing.programs import Traced, trace
+from ..tracing.sparse import as_sparse, is_scipy_sparse
+
+# For the arrays of other libraries, by the package that they come from.
+_CONVERSIONS = {
+    "pandas": "{}.to_numpy()",
+    "polars": "{}.to_numpy()",
+    "xarray": "{}.to_numpy()",
+    "torch": "{}.detach().cpu().numpy()",
+    "scipy": "jax.experimental.sparse.BCOO.from_scipy_sparse({})",
+}
 
 
 def prepare(
@@ -32,20 +43,65 @@ def prepare(
                 "Convert it with .astype('float32'), or train it with stiefax.optim."
             )
     warn_if_narrowed(jax.tree.leaves(point), name)
+    function = trace_on(space, cost, args)
+    _check_output(function.program.outputs, has_aux)
+    if any(map(jnp.iscomplexobj, function.data)) and not any(x.is_complex for x in space.leaves):
+        warn(
+            f"The cost has complex data, but {name} is real, so the search stays among real "
+            f"matrices. For complex ones, pass {name}.astype(complex)."
+        )
+    return Objective(function, space, bool(has_aux)), arrays
+
+
+def trace_on(space: Space, function: Callable, args: Any) -> Traced:
+    """Trace a user's function of the point, and explain the usual failures."""
+    args = args if isinstance(args, tuple) else (args,)
     try:
-        function = trace(cost, (space.example,), args if isinstance(args, tuple) else (args,))
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            "The cost calls NumPy on a JAX value, so JAX cannot differentiate it. "
-            "Use jax.numpy in place of numpy, or see stiefax.with_gradient."
-        ) from error
-    except jax.errors.ConcretizationTypeError as error:
-        raise TypeError(
+        return trace(function, (space.example,), args)
+    except (TypeError, ValueError, RuntimeError, AttributeError) as error:
+        failure = error
+    # A cost may use SciPy's own methods on a matrix, so it is converted only if that has failed.
+    if any(map(is_scipy_sparse, jax.tree.leaves((function, args)))):
+        converted = jax.tree.map(
+            lambda x: as_sparse(x) if is_scipy_sparse(x) else x, (function, args)
+        )
+        try:
+            return trace(converted[0], (space.example,), converted[1])
+        except (TypeError, ValueError, RuntimeError, AttributeError) as error:
+            failure = error
+    raise _explained(failure, args)
+
+
+def _explained(error: Exception, args: tuple) -> Exception:
+    """Converting a table ourselves could change what its methods mean, such as `mean` and `std`."""
+    foreign = [
+        f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}: pass "
+        + _CONVERSIONS[package].format(f"args{jax.tree_util.keystr(path)}")
+        for path, leaf in jax.tree.leaves_with_path(args)
+        if (package := type(leaf).__module__.split(".")[0]) in _CONVERSIONS
+    ]
+    if foreign:
+        text = (
+            f"The cost failed with: {str(error).splitlines()[0] if str(error) else repr(error)}\n"
+            f"Only JAX and NumPy arrays can meet the point in arithmetic, and sparse matrices in "
+            f"products. {'; '.join(foreign)}."
+        )
+    elif isinstance(error, jax.errors.TracerArrayConversionError):
+        text = (
+            "The cost calls NumPy on a JAX value, so JAX cannot differentiate it. Use jax.numpy in "
+            "place of numpy, or see stiefax.with_gradient. Pass a SciPy sparse matrix in `args`, "
+            "and convert a DataFrame with .to_numpy()."
+        )
+    elif isinstance(error, jax.errors.ConcretizationTypeError):
+        text = (
             "The cost needs the concrete value of an array or float, as `if`, float() and math.* "
             "do. Use jax.numpy and jnp.where instead, or close over a value that is fixed."
-        ) from error
-    _check_output(function.program.outputs, has_aux)
-    return Objective(function, space, bool(has_aux)), arrays
+        )
+    else:
+        return error
+    explained = TypeError(text)
+    explained.__cause__ = error
+    return explained
 
 
 def _check_output(output: Any, has_aux: bool) -> None:

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
-import enum
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,68 +9,10 @@ import numpy as np
 from jax import Array
 
 from .._values import is_traced, static, value_class
-from ..geometry.points import ENABLE_FLOAT64
+from .history import History
+from .status import Cause, Status, message
 
-
-class Status(enum.IntEnum):
-    """Why a solve ended. `Result.message` gives the remedy.
-
-    Attributes:
-        CONVERGED: The gradient is within the tolerance.
-        MAX_STEPS: The steps ran out.
-        STALLED: No step makes progress, mostly because the dtype cannot reach the tolerance.
-        NON_FINITE: The cost or its gradient is NaN or infinite at the start or along every step.
-        INVALID_START: The start is rank-deficient or not finite.
-        INVALID_OPTION: A traced tolerance or `max_steps` is negative or NaN.
-    """
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    STALLED = 2
-    NON_FINITE = 3
-    INVALID_START = 4
-    INVALID_OPTION = 5
-
-
-_MESSAGES = {
-    Status.CONVERGED: "Converged: the gradient is within the tolerance.",
-    Status.MAX_STEPS: (
-        "Reached max_steps before the tolerance. Raise max_steps, continue from result.point, "
-        "or try another method or a preconditioner."
-    ),
-    Status.STALLED: (
-        "Stalled: no step makes progress. If grad_norm is small, {rounding}. "
-        "If it is not, check that the cost is smooth and that its gradient is right."
-    ),
-    Status.NON_FINITE: (
-        "The cost or its gradient is not finite (NaN or infinity) at the start, or along every "
-        "step from the last good point. Look for a log, square root or division out of its domain."
-    ),
-    Status.INVALID_START: (
-        "The start is rank-deficient or not finite. Use a finite start of full rank, "
-        "such as stiefax.random_point(key, shape)."
-    ),
-    Status.INVALID_OPTION: "rtol, atol or max_steps is negative or NaN. Pass numbers of 0 or more.",
-}
-
-
-class History(NamedTuple):
-    """The course of a solve. Entry k describes the iterate after k steps; entry 0 is the start.
-
-    A direct call gives `steps + 1` entries. Under `jit` or `vmap` there are `max_steps + 1`, and
-    in a batch as many as the longest run needs; the unused entries are NaN.
-
-    Attributes:
-        value: The cost.
-        grad_norm: ‖∂G‖_F.
-        step_size: The step that led here: λ for `SteepestDescent`, and its norm for other methods.
-        point: The iterates with `history="points"`, and otherwise `None`.
-    """
-
-    value: Array
-    grad_norm: Array
-    step_size: Array
-    point: Any
+__all__ = ["Cause", "History", "Result", "Status"]  # stored results name them here
 
 
 @value_class
@@ -100,10 +42,11 @@ class Result:
     status: Array
     history: History | None
     method: str = static()
+    cause: Any = None  # a `Cause`, for the message
 
     @property
     def converged(self) -> Array:
-        """Whether the gradient is within the tolerance, as a boolean array."""
+        """Whether the status is `CONVERGED`, as a boolean array."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -112,13 +55,9 @@ class Result:
         if is_traced(self.status):
             return "The status is not known under jit or vmap. Return the result, and ask then."
         dtypes = {jnp.finfo(x.dtype).bits for x in jax.tree.leaves((self.point, self.value))}
-        rounding = "the tolerance is beyond the precision of " + (
-            "float64: loosen rtol or atol"
-            if dtypes == {64}
-            else f"float32: loosen it, or use float64 ({ENABLE_FLOAT64})"
-        )
-        codes, counts = np.unique(self.status, return_counts=True)
-        lines = [_MESSAGES[Status(code)].format(rounding=rounding) for code in codes]
+        causes = np.broadcast_to(0 if self.cause is None else self.cause, np.shape(self.status))
+        codes, counts = np.unique(256 * np.asarray(self.status) + causes, return_counts=True)
+        lines = [message(*divmod(int(code), 256), dtypes == {64}) for code in codes]
         if np.ndim(self.status) == 0:
             return lines[0]
         total = np.size(self.status)
@@ -127,13 +66,14 @@ class Result:
     def best(self) -> "Result":
         """Return the solve of a batch with the lowest value, skipping those that failed.
 
-        A solve that stalled or ran out of steps still holds a good point, so it takes part; a
+        A solve that stalled or was cut short still holds a good point, so it takes part; a
         converged one is preferred when the values agree to rounding. If all failed this raises a
         `ValueError`, or under `jit` returns the first with its status.
         """
         axes = np.ndim(self.status)
         flat = jax.tree.map(lambda x: x.reshape(np.size(self.status), *x.shape[axes:]), self)
-        usable = (flat.status <= Status.STALLED.value) & jnp.isfinite(flat.value)
+        failed = (flat.status > Status.STALLED.value) & (flat.status < Status.STOPPED.value)
+        usable = ~failed & jnp.isfinite(flat.value)
         if not is_traced(usable) and not usable.any():
             raise ValueError(f"All {usable.size} starts failed, so none is best.\n{self.message}")
         rounding = 100 * float(jnp.finfo(flat.value.dtype).eps) * jnp.abs(flat.value)
@@ -166,4 +106,4 @@ def trim_history(result: Result) -> Result:
     used = (slice(None),) * np.ndim(result.steps) + (slice(np.max(np.asarray(result.steps)) + 1),)
     # Slicing in JAX would compile a program for each new length.
     history = jax.tree.map(lambda x: jax.device_put(np.array(np.asarray(x)[used])), result.history)
-    return Result(**{**vars(result), "history": history})
+    return dataclasses.replace(result, history=history)

@@ -19,12 +19,12 @@ class Watch(NamedTuple):
     value: Array
     grad_norm: Array
     patience: Array
-    blocked: Array  # whether a trial since the last record was not finite
+    blocked: Array  # since the last record: 1 if a gradient was not finite, 2 if a value was not
 
     @staticmethod
     def start(problem: Problem, here: Iterate, steps: Array) -> "Watch":
         patience = _PATIENCE + problem.number(steps) / 10
-        return Watch(here.value, here.grad_norm, patience, jnp.bool_(False))
+        return Watch(here.value, here.grad_norm, patience, jnp.int32(0))
 
     def after(self, problem: Problem, report: Trial, steps: Array) -> "Watch":
         move, outcome, accepted = report[:3]
@@ -37,7 +37,14 @@ class Watch(NamedTuple):
         )
         tiny = move.distance <= 100 * problem.epsilon * problem.space.size(trial.point)
         spent = jnp.where(accepted, jnp.where(tiny, 1.0, 0.0 if report.forced else _LONG_STEP), 0.0)
+        blocked = (
+            2 - jnp.isfinite(trial.value).astype(jnp.int32) - trial.is_finite.astype(jnp.int32)
+        )
+        # A retraction gives NaN, in every entry of a matrix, for a step that is too long for it.
+        blocked = jnp.where(
+            problem.space.is_finite(tuple(x[..., :1, :1] for x in trial.point)), blocked, 0
+        )
         waiting = self._replace(
-            patience=self.patience - spent, blocked=self.blocked | ~trial.is_finite
+            patience=self.patience - spent, blocked=jnp.maximum(self.blocked, blocked)
         )
         return select(accepted & (lower | flatter), renewed, waiting)

@@ -1,6 +1,8 @@
 """`jax.jit` for arguments that mix arrays with other values, in a cache of bounded size."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal
 
@@ -11,10 +13,11 @@ import numpy as np
 from .._tuning import tunable, tuned_versions
 from .._values import is_traced
 
-CACHE_SIZE = 32  # compiled programs kept; each holds a few megabytes
+CACHE_SIZE = 32  # problems whose compiled programs are kept; each holds a few megabytes
+_PROGRAMS = 5 * CACHE_SIZE
 
-# What a program does: one solve, a batch of few or of many solves, or something that runs once.
-Work = Literal["solve", "batch", "many", "once"]
+# What a program does: the steps of one solve, those of very many, or anything else.
+Work = Literal["solve", "many", "once"]
 
 # The `jax.named_scope` of the loop in which a solve spends its time.
 TRIALS = "stiefax_trials"
@@ -60,7 +63,7 @@ def run_compiled(function: Callable, *args: Any, work: Work = "once") -> Any:
     return _compiled(function, structure, fixed, work, bool(tuned_versions()))(*data)
 
 
-@functools.lru_cache(maxsize=CACHE_SIZE)
+@functools.lru_cache(maxsize=_PROGRAMS)
 def _compiled(
     function: Callable, structure: Hashable, fixed: tuple, work: Work, tuned: bool
 ) -> Callable:
@@ -68,7 +71,16 @@ def _compiled(
         return function(*merge(data, structure, fixed))
 
     program.__name__ = function.__name__
-    return jitted(program, work)
+    compiled, lock, ready = jitted(program, work), threading.RLock(), False
+
+    def call(*data: Any) -> Any:
+        """Make threads that come during the first call wait for it, and not compile again."""
+        nonlocal ready
+        with contextlib.nullcontext() if ready else lock:
+            result, ready = compiled(*data), True
+        return result
+
+    return call
 
 
 @tunable

@@ -30,6 +30,11 @@ def nested(equations: Iterable) -> Iterator[Any]:
             yield from nested(inner.eqns)
 
 
+def can_be_lowered(jaxpr: Any) -> bool:
+    """Tell whether a jaxpr is free of forward derivatives of a `custom_vjp`, which only trace."""
+    return all(equation.primitive.name != "custom_lin" for equation in nested(jaxpr.eqns))
+
+
 def size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 

@@ -19,7 +19,7 @@ from .._tuning import tunable, tuned_versions
 from .._values import is_traced, static, value_class
 from .compiling import CACHE_SIZE, merge, split
 from .fingerprint import fingerprint, has_open_rules
-from .jaxprs import nested, without_constants
+from .jaxprs import can_be_lowered, nested, without_constants
 from .purity import Pure, sealed
 
 
@@ -150,9 +150,7 @@ def _derivatives(closed: Any, data_count: int, by_data: bool) -> Hashable:
             traced = jax.make_jaxpr(derivative)(arrays)
         except Exception:  # the solve will raise it too, if it needs this derivative
             return None
-        if any(x.primitive.name == "custom_lin" for x in nested(traced.eqns)):
-            return None  # a forward derivative of a custom_vjp, which cannot be lowered
-        return fingerprint(traced, traced.consts)
+        return fingerprint(traced, traced.consts) if can_be_lowered(traced) else None
 
     starts = [first + data_count] + [0] * by_data
     return tuple(key(2, start) or key(1, start) for start in starts)

@@ -7,9 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stiefax as sx
-from stiefax.landscape import batching
-from stiefax.solvers.minimize import make_settings
+from stiefax.landscape import blocks
 from stiefax.solvers.preparation import prepare
+from stiefax.solvers.settings import choose_stages, make_settings
+from stiefax.solvers.task import Task
 from tests import oracles
 
 W = np.arange(1.0, 4)
@@ -72,9 +73,8 @@ def test_batches_for_an_accelerator_are_sized_from_the_whole_cost(wrap, monkeypa
 
     def width(cost):
         objective, _ = prepare(cost, np.ones(10), (), None)
-        return batching.make_plan(
-            objective, make_settings(objective.space), 10**6, None, None, False
-        ).width
+        task = Task(objective, choose_stages(objective.space, None), make_settings(objective.space))
+        return blocks.make_plan(task, 10**6, None, None, False).width
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert width(wrap(cost)) == width(cost) < 100

@@ -83,7 +83,7 @@ def test_derivatives_of_a_batch_of_problems_with_free_leaves_and_aux(rng):
 
 def test_a_saddle_has_a_derivative_and_the_start_has_none(rng):
     def row(A, start):
-        return sx.minimize(oracles.brockett, start, (A, np.ones(1))).point[:, 0]
+        return sx.minimize(oracles.brockett, start, (A, np.ones(1)), atol=1e-12).point[:, 0]
 
     change = oracles.symmetric(rng, np.arange(4.0))
     start = np.eye(4)[:, 1:2]

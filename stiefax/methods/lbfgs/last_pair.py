@@ -1,5 +1,6 @@
 """L-BFGS with a memory of one, which stores nothing but its next direction."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -48,6 +49,6 @@ class LastPair(Method):
         b = jnp.where(keep, move.length * (yHg / sy - 2 * a), problem.number(retry))
         g = select(accept, outcome.trial.gradient, zeros_like(here.gradient))
         q = add_scaled(scaled(1 - a, g), a, here.gradient)
-        Hq = metric._replace(factor=jnp.where(retry, 0, metric.factor)).apply(q)
+        Hq = dataclasses.replace(metric, factor=jnp.where(retry, 0, metric.factor)).apply(q)
         state = _State(subtract(scaled(b, move.direction), Hq), length, metric, ~accept)
         return Trial(move, outcome, accept, move.distance), state

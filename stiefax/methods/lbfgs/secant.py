@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._values import static, value_class
 from ...geometry.linalg import products, scale, sums
 from ...geometry.motion import Motion, motion_gradient
 from ...geometry.retractions import Retraction
 from ...geometry.vectors import Vector, scaled, subtract
-from ..moves import Move, Outcome, backtrack, decreases, outcome_of, ratio
+from ..moves import Move, Outcome, backtrack, decreases, first_length, outcome_of, ratio
 from ..problem import Iterate, Problem
-from .scaling import Pair, Scaling
+from .scaling import Pair, Scaling, fading
 
 # A motion can hold parts that move nothing, such as a shift along the point itself, and BFGS lets
 # them grow. It starts afresh when the point moves by less than this share of the step.
@@ -66,17 +67,20 @@ class Lesson(NamedTuple):
     yHg: Any  # with the next metric H and the new gradient g
 
 
-class Metric(NamedTuple):
-    """The initial inverse Hessian: a factor, and the weights of each leaf."""
+@value_class
+class Metric:
+    """The initial inverse Hessian: a factor, and the weights of each stack."""
 
     factor: Array
     leaves: tuple[Scaling, ...]
     usual: Array  # see `Pair`
+    fading: float = static()
 
     @staticmethod
-    def start(problem: Problem, here: Iterate) -> "Metric":
-        factor = ratio(problem.space.size(here.point), here.grad_norm, 1)
-        return Metric(factor, tuple(map(Scaling.start, here.gradient)), factor)
+    def start(problem: Problem, here: Iterate, patient: bool = False) -> "Metric":
+        factor = 2 * first_length(problem, here, problem.sized(here.gradient))
+        leaves = tuple(Scaling.start(x, patient) for x in here.gradient)
+        return Metric(factor, leaves, factor, fading(patient))
 
     def apply(self, vector: Vector) -> Vector:
         return scaled(self.factor, tuple(map(Scaling.apply, self.leaves, vector)))
@@ -97,11 +101,13 @@ class Metric(NamedTuple):
         )
         verdict = Verdict.on(problem, move, outcome, sy, yy, jnp.sqrt(cc))
 
-        pair = Pair(verdict.keep, sy, jnp.where(verdict.keep, sy / yy, self.usual))
+        pair = Pair(verdict.keep, sy, jnp.where(verdict.keep, sy / yy, self.usual), self.fading)
         learnt = map(functools.partial(Scaling.after, pair=pair), self.leaves, s, y, g, columns)
         leaves, yHy, yHg = zip(*learnt, strict=True)
         factor = ratio(sy, problem.space.total(yHy), self.factor)
-        metric = Metric(jnp.where(verdict.keep, factor, self.factor), leaves, pair.usual)
+        metric = Metric(
+            jnp.where(verdict.keep, factor, self.factor), leaves, pair.usual, self.fading
+        )
         return Lesson(move, outcome, verdict, s, sy, factor * problem.space.total(yHg)), metric
 
 

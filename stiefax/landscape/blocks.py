@@ -1,0 +1,149 @@
+"""How starts are divided into blocks, and the compiled program that solves a block."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from .._tuning import platform, tunable
+from ..solvers.batches import best_width, fitting, power_of_two_below, side_by_side, with_atol
+from ..solvers.implicit import differentiable_solve
+from ..solvers.result import Result
+from ..solvers.rounds import solve
+from ..solvers.task import Task
+from ..tracing.compiling import merge, split
+from .threads import cores
+
+_BLOCK_STARTS = 512  # for each lane in a call from Python
+_SPARE_THREADS = 2  # to keep the cores busy while others are in Python
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A block is `chunks` batches, one after another, on each device.
+
+    A batch has `depth` starts for each of its `width` lanes, and runs the first `stages`.
+    """
+
+    width: int
+    depth: int
+    chunks: int
+    mesh: Mesh | None
+    threads: int = 1
+    many: bool = False  # whether the work repays a long compilation
+    stages: int | None = None
+
+    @property
+    def lanes(self) -> int:
+        return self.width * (self.mesh.size if self.mesh else 1)
+
+    @property
+    def block(self) -> int:
+        return self.lanes * self.depth * self.chunks
+
+
+def make_plan(task: Task, count: int, width: int | None, mesh: Mesh | None, traced: bool) -> Plan:
+    """Size the batches for the device. Under a JAX transformation one block holds all starts."""
+    # XLA runs the small kernels of one program on one core, and separate calls side by side.
+    threads = cores() if platform() == "cpu" and mesh is None and not traced else 1
+    share = math.ceil(count / (mesh.size if mesh else threads))
+    width = min(width or best_width(task, False), power_of_two_below(2 * share - 1))
+    turns = math.ceil(share / width)  # starts for each lane
+    if traced:
+        return Plan(width, 1, turns, mesh)
+    # Several blocks for each thread, so that they even out. Powers of two limit compilations.
+    turns = 1 if task.settings.history else min(power_of_two_below(turns // 4), _BLOCK_STARTS)
+    program = task.objective.function.program
+    depth = 0 if mesh else lane_depth(task.objective.space.entries, width, count, program.jaxpr)
+    if not depth:
+        return Plan(width, 1, turns, mesh, threads)
+    depth = max(min(turns, depth, fitting(task) // width), 1)
+    return Plan(width, depth, turns // depth, mesh, threads + _SPARE_THREADS, many=True)
+
+
+@tunable
+def lane_depth(entries: int, width: int, count: int, cost: Any) -> int:
+    """Return the starts to queue for each lane, or 0 if a lane cannot take one when it is done."""
+    return 0
+
+
+def solve_block(plan: Plan, starts: list, atol: Array, task: Task, budget: Array) -> Result:
+    """Solve from `plan.block` starts, each with its own tolerance, or a negative one for padding."""
+
+    def on_device(batch: Any, shared: tuple[Task, Array]) -> Result:
+        task, budget = shared
+        space = task.objective.space
+
+        def one(start: list, atol: Array) -> Result:
+            own = with_atol(task, jnp.abs(atol), max_steps=task.settings.max_steps * (atol >= 0))
+            result = solve(own, space.pack(start), budget, plan.stages)
+            return dataclasses.replace(result, point=space.unpack(result.point))
+
+        def batched(*batch: Any) -> Result:
+            return side_by_side(one, plan.width, space.entries, *batch)
+
+        return _by_chunks(plan, _map_until_padding, one, batched, batch)
+
+    return _on_each_device(plan.mesh, on_device, (starts, atol), (task, budget))
+
+
+def solve_traced(plan: Plan, starts: list, atol: Array, task: Task) -> Result:
+    """Do the same in a way that JAX can transform, with neither padding nor a budget."""
+
+    def on_device(batch: Any, task: Task) -> Result:
+        def one(start: list, atol: Array) -> Result:
+            return differentiable_solve(with_atol(task, atol), start)
+
+        return _by_chunks(plan, lax.map, one, jax.vmap(one), batch)
+
+    return _on_each_device(plan.mesh, on_device, (starts, atol), task)
+
+
+def _by_chunks(plan: Plan, each: Callable, one: Callable, batched: Callable, batch: Any) -> Result:
+    if plan.width == 1:
+        return each(lambda x: one(*x), batch)
+    shape = plan.chunks, plan.width * plan.depth
+    chunks = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), batch)
+    results = each(lambda x: batched(*x), chunks)
+    return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:]), results)
+
+
+def _on_each_device(mesh: Mesh | None, function: Callable, batch: Any, shared: Any) -> Result:
+    if mesh is None:
+        return function(batch, shared)
+    data, structure, fixed = split(shared)
+
+    def gathered(batch: Any, data: list) -> Result:
+        result = function(batch, merge(data, structure, fixed))
+        return lax.all_gather(result, mesh.axis_names, tiled=True)
+
+    each, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    return jax.shard_map(
+        gathered, mesh=mesh, in_specs=(each, whole), out_specs=whole, check_vma=False
+    )(batch, data)
+
+
+def _map_until_padding(solve: Callable, chunks: tuple[list, Array]) -> Result:
+    """Do as `lax.map`, but leave out the last chunks if they are padding."""
+
+    @jax.jit  # so that it is traced once
+    def result(index: Array) -> Result:
+        return solve(jax.tree.map(lambda x: x[index], chunks))
+
+    def store(index: Array, results: Result) -> Result:
+        return jax.tree.map(
+            lambda a, x: lax.dynamic_update_index_in_dim(a, x, index, 0), results, result(index)
+        )
+
+    atol, zero = chunks[1], jnp.int32(0)
+    blank = jax.tree.map(
+        lambda x: jnp.zeros((len(atol), *x.shape), x.dtype), result.eval_shape(zero)
+    )
+    wanted = jnp.sum(atol.reshape(len(atol), -1)[:, 0] >= 0, dtype=jnp.int32)
+    return lax.fori_loop(zero, wanted, store, blank)

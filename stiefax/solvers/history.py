@@ -1,0 +1,49 @@
+"""The course of a solve."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+
+class _Fields(NamedTuple):
+    value: Array
+    grad_norm: Array
+    step_size: Array
+    point: Any
+
+
+class History(_Fields):
+    """The course of a solve. Entry k describes the iterate after k steps; entry 0 is the start.
+
+    A direct call gives `steps + 1` entries. Under `jit` or `vmap` there are `max_steps + 1`, and
+    in a batch as many as the longest run needs; the unused entries are NaN. As a tuple it holds
+    the first four attributes.
+
+    Attributes:
+        value: The cost.
+        grad_norm: ‖∂G‖_F.
+        step_size: The step that led here: λ for `SteepestDescent`, and its norm for other methods.
+        point: The iterates with `history="points"`, and otherwise `None`.
+        evaluations: The evaluations so far, as floats. The last entry is `Result.evaluations`.
+    """
+
+    evaluations: Any = None
+
+    def __new__(
+        cls, value: Any, grad_norm: Any, step_size: Any, point: Any, evaluations: Any = None
+    ) -> "History":
+        self = super().__new__(cls, value, grad_norm, step_size, point)
+        self.evaluations = evaluations
+        return self
+
+    def _replace(self, **changes: Any) -> "History":  # type: ignore[override]
+        return History(**{**self._asdict(), "evaluations": self.evaluations, **changes})
+
+
+_NAMES = (*History._fields, "evaluations")
+jax.tree_util.register_pytree_with_keys(
+    History,
+    lambda x: ([(jax.tree_util.GetAttrKey(name), getattr(x, name)) for name in _NAMES], None),
+    lambda _, children: History(*children),
+)

@@ -1,0 +1,90 @@
+"""The options of a solve, checked."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._values import check_count, check_instance, check_number, is_traced, static, value_class
+from ..geometry.space import Space
+from ..methods.base import Method
+from ..methods.lbfgs.default import default_stages
+
+HISTORY_BYTES = 6 * 2**30
+UNLIMITED = 2**31 - 1
+
+
+@value_class
+class Settings:
+    """When to stop and what to record."""
+
+    rtol: Any  # None for the dtype's default
+    atol: Any
+    max_steps: Any
+    max_evaluations: Any
+    relative: bool = static()  # False if rtol is known to be 0
+    history: bool | str = static()
+    capacity: int = static()  # entries in the history
+    progress: bool = static(default=False)  # whether the compiled loop itself drives a bar
+
+
+def choose_stages(space: Space, method: Method | None) -> tuple[Method, ...]:
+    """Return the method to run and, for the default, the one that takes over a hard solve."""
+    if method is None:
+        return default_stages(space)
+    check_instance("method", method, Method, "LBFGS() or stiefax.SteepestDescent()")
+    return (method.traced(space),)
+
+
+def checked_rtol(rtol: Any) -> Any:
+    if rtol is not None:
+        check_number("rtol", rtol, "a non-negative number or None", lambda x: x >= 0)
+    return rtol
+
+
+def make_settings(
+    space: Space,
+    rtol: Any = None,
+    atol: Any = 0.0,
+    max_steps: Any = 10_000,
+    max_evaluations: Any = None,
+    history: bool | str = False,
+) -> Settings:
+    check_number("atol", atol, "a non-negative number", lambda x: x >= 0)
+    if checked_rtol(rtol) is None and (is_traced(atol) or atol > 0):
+        rtol = 0.0
+    if history not in (False, True, "points"):
+        raise ValueError(f'history must be False, True or "points", but it is {history!r}.')
+    if history and is_traced(max_steps):
+        raise ValueError("A history needs a max_steps that is not traced, to fix its length.")
+    settings = Settings(
+        rtol=rtol if rtol is None or is_traced(rtol) else float(rtol),
+        atol=atol if is_traced(atol) else float(atol),
+        max_steps=_count("max_steps", max_steps, 0),
+        max_evaluations=_count(
+            "max_evaluations", UNLIMITED if max_evaluations is None else max_evaluations, 1
+        ),
+        relative=rtol is None or is_traced(rtol) or bool(rtol > 0),
+        history=history,
+        capacity=int(max_steps) + 1 if history else 0,
+    )
+    check_history_size(space, settings, 1)
+    return settings
+
+
+def _count(name: str, value: Any, least: int) -> Any:
+    check_count(name, value, least)
+    return value if is_traced(value) else np.array(min(value, UNLIMITED), np.int32)
+
+
+def history_bytes(space: Space, settings: Settings) -> int:
+    point = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in space.leaves)
+    return settings.capacity * (4 * space.dtype.itemsize + point * (settings.history == "points"))
+
+
+def check_history_size(space: Space, settings: Settings, solves: int) -> None:
+    if settings.history and (size := solves * history_bytes(space, settings)) > HISTORY_BYTES:
+        raise ValueError(
+            f"The history would take {size / 2**30:.0f} GiB, because it has room for "
+            f"max_steps={settings.capacity - 1} steps. Lower max_steps."
+        )

@@ -1,0 +1,155 @@
+"""Size up a problem at a point: its units there, and the scale on which its gradient is small.
+
+Nothing here depends on the user's units, on constants added to the cost or on how the point was
+reached, so a solve, its restart and `check_critical` all judge a point alike.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..geometry.vectors import Vector, subtract
+from ..methods.moves import ratio
+from ..methods.objective import Objective
+from ..methods.problem import Iterate, Operator, Problem
+
+# Rounding in ∇G − UΣ alone leaves a gradient of this many ε times ‖Σ‖.
+_CANCELLATION = 8
+
+# The default tolerance asks for about as much as the dtype gives, so a run that rounding stalls
+# within this factor of it may still have converged.
+GRACE = 20
+
+
+def default_rtol(objective: Objective) -> float:
+    return 1e-9 if objective.is_double else 5e-6
+
+
+class Site(NamedTuple):
+    """A point of a problem.
+
+    The scale of a leaf is the change in its ∂G that the local curvature would bring about over a
+    distance of the leaf's size. Unlike ‖∇G‖, it does not vanish at a zero-residual solution.
+    """
+
+    problem: Problem
+    here: Iterate
+    ambient: Vector  # ∇G in the user's units
+    scales: Any  # of each leaf, if measured
+    hessian: Any  # if wanted
+
+    @staticmethod
+    def at(
+        objective: Objective,
+        point: Vector,
+        *,
+        measured: bool = True,
+        curved: bool = False,
+        energy: Any = 0.0,
+    ) -> "Site":
+        """Evaluate the cost. For `energy`, see `_free_lengths`."""
+        space, derivative = objective.space, None
+        if curved or space.free_leaves:
+            found, derivative = objective.linearize(point)
+        else:
+            found = objective.differentiate(point)
+        ambient, problem = found[2], Problem(objective, jnp.ones((), space.dtype))
+        if space.free_leaves:
+            hessian = problem.hessian_from(point, ambient, derivative)  # type: ignore[arg-type]
+            lengths = _free_lengths(problem, point, ambient, hessian, energy)
+            problem = dataclasses.replace(problem, lengths=lax.stop_gradient(lengths))
+        point = problem.stretched(point, -1)
+        largest = space.largest([jnp.abs(g).max(initial=0) for g in problem.stretched(ambient)])
+        scales = hessian = None
+        if measured:
+            scales = _gradient_scales(problem, problem.iterate(point, *found))
+            largest = jnp.maximum(largest, space.largest(scales) / space.size(point))
+        problem = dataclasses.replace(problem, unit=_power_of_two(lax.stop_gradient(largest)))
+        if measured:
+            scales = tuple(scale / problem.unit for scale in scales)
+        if curved:
+            hessian = problem.hessian_from(point, ambient, derivative)  # type: ignore[arg-type]
+        return Site(problem, problem.iterate(point, *found), ambient, scales, hessian)
+
+    @staticmethod
+    def evaluations(objective: Objective, measured: bool) -> int:
+        """Return what `at` spends."""
+        free = objective.space.free_leaves
+        return 1 + measured + free + bool(free)
+
+    def excess(self, rtol: Array | float, floor: float) -> Array:
+        """Return ‖∂G‖ over its tolerance, rtol·scale, in the leaf where that ratio is largest.
+
+        The tolerance is raised by `floor` times the rounding error of ∇G − UΣ.
+        """
+        problem, here, ratios = self.problem, self.here, []
+        norms = problem.space.norms(here.gradient)
+        for norm, scale, normal in zip(norms, self.scales, here.normal_norms, strict=True):
+            tolerance = rtol * scale + floor * _CANCELLATION * problem.epsilon * normal
+            ratios.append(jnp.where(norm == 0, 0, norm / tolerance))
+        return problem.space.largest(ratios)
+
+
+def _gradient_scales(problem: Problem, here: Iterate) -> tuple[Array, ...]:
+    """Return the scale of each leaf from one more gradient nearby, or 0 if that is not finite."""
+    distance = 1e-4 if problem.objective.is_double else 2e-3
+    point = problem.nudge(here.point, distance, problem.space.generic_tangent(here.point))
+    nearby = problem.iterate(point, *problem.objective.differentiate(problem.stretched(point)))
+    changes = problem.space.norms(subtract(nearby.gradient, here.gradient))
+    return tuple(jnp.where(jnp.isfinite(change), change / distance, 0) for change in changes)
+
+
+def _free_lengths(
+    problem: Problem, point: Vector, ambient: Vector, hessian: Operator, energy: Any
+) -> tuple:
+    """Return for each free leaf the length over which the cost changes as it does in a radian.
+
+    That change is the curvature of the constrained leaves. If they have none, it is the most that
+    a free leaf can bring about, but at least `energy`.
+    """
+    space = problem.space
+    free = [not stack.form.constrained for stack in space.stacks]
+    probe = space.generic_tangent(point)
+    probe = space.scale([ratio(1, norm, 0) for norm in space.norms(probe)], probe)
+    # One product for each free leaf, since their units may differ, and one for all the others.
+    owners, count = [], 1
+    for stack, is_free in zip(space.stacks, free, strict=True):
+        turns = count + np.arange(len(stack.members), dtype=np.int32).reshape(stack.axes)
+        owners.append(turns * is_free)
+        count += len(stack.members) * is_free
+
+    def measure(turn: Array, curvatures: list) -> list:
+        chosen = [turn == owner for owner in owners]
+        images = space.norms(hessian(space.scale(chosen, probe)))
+        return jax.tree.map(jnp.where, chosen, list(images), curvatures)
+
+    blank = [jnp.zeros(stack.axes, space.dtype) for stack in space.stacks]
+    curvatures = lax.fori_loop(jnp.int32(0), jnp.int32(count), measure, blank)
+    slopes, norms = space.norms(space.tangent(point, ambient)), space.norms(point)
+    leaves = list(zip(map(jnp.nan_to_num, curvatures), slopes, norms, strict=True))
+
+    def most(formula: Callable, of_free: bool) -> Array:
+        return space.largest(
+            [formula(*x) for x, kind in zip(leaves, free, strict=True) if kind == of_free]
+        )
+
+    turning = most(lambda c, g, x: c + g / x, False)
+    moving = most(lambda c, g, x: jnp.maximum(g * ratio(g, c, 0), c * x * x), True)
+    energy = jnp.where(turning > 0, turning, jnp.maximum(moving, energy))
+    return tuple(
+        _power_of_two(ratio(jnp.sqrt(energy), jnp.sqrt(c), ratio(energy, g, x))) if kind else None
+        for (c, g, x), kind in zip(leaves, free, strict=True)
+    )
+
+
+def _power_of_two(x: Array) -> Array:
+    """Round x ≥ 0 down to a power of two, by which division is exact. Zero gives 1."""
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(x, jnp.dtype(f"uint{info.bits}"))
+    rounded = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, x.dtype)
+    return jnp.where((rounded > 0) & jnp.isfinite(x), rounded, 1)

@@ -1,0 +1,94 @@
+"""Why a solve ended, and what to do about it."""
+
+import enum
+
+from ..geometry.points import ENABLE_FLOAT64
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Result.message` gives the remedy.
+
+    Attributes:
+        CONVERGED: The point is within the tolerance.
+        MAX_STEPS: The steps ran out.
+        STALLED: No step makes progress, mostly because the dtype cannot reach the tolerance.
+        NON_FINITE: The cost or its gradient is NaN or infinite at the start or along every step.
+        INVALID_START: The start is rank-deficient or not finite.
+        INVALID_OPTION: A traced option, or the data of a mark, is out of its range.
+        STOPPED: The callback or Ctrl-C ended it. A callback sees this status until the end.
+        MAX_TIME: The time ran out.
+        MAX_EVALUATIONS: The evaluations ran out.
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NON_FINITE = 3
+    INVALID_START = 4
+    INVALID_OPTION = 5
+    STOPPED = 6
+    MAX_TIME = 7
+    MAX_EVALUATIONS = 8
+
+
+class Cause(enum.IntEnum):
+    """What is known beyond the status. Results store these numbers."""
+
+    NONE = 0
+    NAN_GRADIENT = 1
+    CRITICAL_START = 2
+    PRECISION = 3
+    NO_HESSIAN = 4
+
+
+_GO_ON = "continue from result.point, or try another method or a preconditioner."
+_STATUSES = {
+    Status.CONVERGED: "Converged: the gradient is within the tolerance.",
+    Status.MAX_STEPS: f"Reached max_steps before the tolerance. Raise max_steps, {_GO_ON}",
+    Status.STALLED: (
+        "Stalled: no step makes progress. If grad_norm is small, {rounding}. "
+        "If it is not, check that the cost is smooth and that its gradient is right."
+    ),
+    Status.NON_FINITE: (
+        "The cost or its gradient is not finite (NaN or infinity) at the start, or along every "
+        "step from the last good point. Look for a log, square root or division out of its domain."
+    ),
+    Status.INVALID_START: (
+        "The start is rank-deficient or not finite. Use a finite start of full rank, "
+        "such as stiefax.random_point(key, shape)."
+    ),
+    Status.INVALID_OPTION: (
+        "rtol, atol, max_steps or max_evaluations is negative or NaN. Pass numbers of 0 or more."
+    ),
+    Status.STOPPED: "Stopped before the tolerance, by the callback or by Ctrl-C.",
+    Status.MAX_TIME: f"Reached max_time before the tolerance. Raise max_time, {_GO_ON}",
+    Status.MAX_EVALUATIONS: f"Reached max_evaluations before the tolerance. Raise it, {_GO_ON}",
+}
+_CAUSES = {
+    (Status.NON_FINITE, Cause.NAN_GRADIENT): (
+        "The cost is finite, but its gradient is not finite (NaN or infinity). The usual causes "
+        "are norm or sqrt at 0 (write a squared norm as a sum of squares), arccos at 1, repeated "
+        "eigenvalues or singular values, and a NaN in the branch that jnp.where does not take."
+    ),
+    (Status.CONVERGED, Cause.CRITICAL_START): (
+        "Converged at the start, where the gradient is within the tolerance. These settings cannot "
+        "rule out a saddle or a maximum: ask stiefax.classify, or use the default method and "
+        "tolerance."
+    ),
+    (Status.CONVERGED, Cause.NO_HESSIAN): (
+        "Converged: the gradient is within the tolerance. The Hessian is not finite there, so a "
+        "saddle could not be ruled out."
+    ),
+    (Status.STALLED, Cause.PRECISION): (
+        "Stalled: the gradient is small, but the cost is too ill-conditioned to pin the minimum "
+        "down in {dtype}. Rescale the data{remedy}."
+    ),
+}
+
+
+def message(status: int, cause: int, is_double: bool) -> str:
+    text = _CAUSES.get((status, cause), _STATUSES[Status(status)])  # type: ignore[arg-type]
+    dtype = "float64" if is_double else "float32"
+    remedy = "" if is_double else f", or use float64 ({ENABLE_FLOAT64})"
+    rounding = f"the tolerance is beyond the precision of {dtype}: loosen rtol or atol{remedy}"
+    return text.format(dtype=dtype, remedy=remedy, rounding=rounding)
