@@ -11,6 +11,7 @@ from ..geometry.vectors import scaled, select
 from ..methods.moves import attempt, move_along, ratio
 from ..methods.problem import Iterate, Operator
 from .model import Findings, Model
+from .record import Record
 from .site import Site
 
 _TRIES = 6  # of ever shorter steps along a way down; a flat direction then gets one to each side
@@ -49,15 +50,16 @@ def look(
     site: Site,
     precondition: Operator | None,
     wanted: Array,
-    steps: Array,
+    record: Record,
     allowance: Array,
     exact: bool,
 ) -> Look:
     """Look for a way down and, if the solve is to be `exact`, measure the distance that is left."""
     problem, model = site.problem, Model(site, precondition)
+    steps = record.result.steps
     aimed, again, enough = _REACH[problem.objective.is_double]
     reach = problem.number(jnp.where(steps == 0, again, aimed))
-    kick, newton = _effort(site, steps)
+    kick, newton = _effort(site, steps, record.patterned)
     kick = jnp.where(wanted, jnp.minimum(kick, allowance - MOST_TRIES), 0)
     newton = jnp.where(wanted & exact, jnp.minimum(newton, allowance - MOST_TRIES - kick), 0)
     found = model.examine((kick, newton), reach)
@@ -84,13 +86,15 @@ def look(
     )
 
 
-def _effort(site: Site, steps: Array) -> tuple[Array, Array]:
+def _effort(site: Site, steps: Array, patterned: Array) -> tuple[Array, Array]:
     """Return the most products for the kick and for Newton's step.
 
-    The steps that the solve took show how hard the problem is, unless it began near its end.
+    The steps that the solve took show how hard the problem is, unless it began near its end. From a
+    random start a saddle is rare, and in float64 the gradient has said much already.
     """
     most = min(5 * site.problem.space.dimension + 20, 5000)
-    usual = 6 + steps // 10 if site.problem.objective.is_double else 30 + steps // 2
+    brief = ~patterned & site.problem.objective.is_double
+    usual = jnp.where(brief, 6 + steps // 10, 30 + steps // 2)
     kick = jnp.where(steps == 0, most, jnp.maximum(usual, 40 - 2 * steps))
     return jnp.minimum(kick, most), jnp.minimum(jnp.maximum(kick, 20 + steps // 2), most)
 

@@ -67,7 +67,10 @@ class Model:
                 + 2 * slope / jnp.where(normal > 0, 1, size)
             )
             self.typical.append(scale / size + self.shifts[-1])
-        self.precondition = precondition or self.displacement
+        # Rounding leaves a normal part in a residual, which would grow as if it were flat.
+        self.precondition = precondition or (
+            lambda r: space.tangent(here.point, self.displacement(r))
+        )
 
     def displacement(self, gradient: Vector) -> Vector:
         """Return how far a gradient would move each leaf, at the leaf's typical curvature."""

@@ -25,6 +25,7 @@ class Record(NamedTuple):
     hard: Array  # whether the last stage has taken over
     scale: Array  # a typical ‖∂G‖ far from a critical point, in the units of the cost
     demand: Array  # the share of the tolerance to reach before the next look
+    patterned: Array  # whether the start may share a symmetry with the cost, which no step breaks
     doubts: Array  # looks that failed without finding a lower value
 
     def updated(self, **changes: Any) -> "Record":

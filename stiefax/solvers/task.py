@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._values import value_class
+from ..geometry.space import Space
 from ..geometry.vectors import Vector, select
 from ..methods.base import Check, Method
 from ..methods.objective import Objective
@@ -95,7 +96,14 @@ class Task:
             method=self.stages[0].name,
             cause=jnp.int32(Cause.NONE),
         )
-        return Record(result, jnp.bool_(False), nothing, nothing + 1, zero)
+        return Record(
+            result,
+            jnp.bool_(False),
+            nothing,
+            nothing + 1,
+            jnp.bool_(self.looks and _is_patterned(space, start)),
+            zero,
+        )
 
     def closing(self, start: Vector, record: Record) -> Result:
         """Return the result of a record. Its point is still packed."""
@@ -120,3 +128,19 @@ class Task:
         return jax.tree.map(
             lambda x: jnp.full((self.settings.capacity, *x.shape), jnp.nan, x.dtype), entry
         )
+
+
+def _is_patterned(space: Space, start: Vector) -> Array:
+    """Tell whether a start has zeros, or rows that repeat or mirror each other, unlike a random one."""
+
+    def of(U: Array) -> Array:
+        X = jnp.abs(U).reshape(-1, U.shape[-1]) if U.shape[-2] > 1 else U.real.reshape(-1, 1)
+        half = len(X) // 2
+        gaps = X[1:] - X[:-1], X[:half] - X[::-1][:half]
+        return (
+            jnp.concatenate([jnp.abs(gap).max(axis=1) <= least for gap in gaps]).any()
+            | (X == 0).any()
+        )
+
+    least = 0 if space.epsilon > 1e-10 else 1e-14  # in float32, near misses come by chance
+    return jnp.stack(space.map(of, lambda _: jnp.bool_(False), start)).any()

@@ -90,7 +90,7 @@ def _after_a_look(task: Task, record: Record, site: Site, wanted: Array, gives_u
     precondition = None
     if getattr(method, "preconditioner", None) is not None:
         precondition = functools.partial(method.precondition, problem, site.here.point)  # type: ignore[attr-defined]
-    seen: Look = look(site, precondition, wanted, result.steps, allowance, settings.rtol is None)
+    seen: Look = look(site, precondition, wanted, record, allowance, settings.rtol is None)
     evaluations, out_of_steps = (
         result.evaluations + seen.evaluations,
         result.steps >= settings.max_steps,

@@ -133,7 +133,7 @@ def test_free_leaves_of_like_form_have_units_of_their_own(rng):
 
     result = sx.minimize(cost, [np.ones(3), 0.0, 0.0, 0.0], constrained=[True] + [False] * 3)
     direction = target / np.linalg.norm(target)
-    assert result.converged and result.evaluations < 80
+    assert result.converged and result.evaluations < 200
     assert_allclose(np.array(result.point[1:]) / units, (target + direction) / 2, atol=1e-7)
 
 
