@@ -16,8 +16,11 @@ from .landscape.critical_points import critical_points
 from .landscape.criticality import Criticality, check_critical
 from .landscape.curvature import Classification, classify
 from .landscape.multistart import multistart
+from .landscape.network import Network
 from .landscape.table import Landscape
+from .landscape.transitions import transitions
 from .methods.conjugate_gradient import ConjugateGradient
+from .methods.gradient_flow import GradientFlow
 from .methods.lbfgs.ring import LBFGS
 from .methods.steepest_descent import SteepestDescent
 from .methods.steps import Armijo, BarzilaiBorwein, Constant
@@ -35,9 +38,11 @@ __all__ = [
     "Constant",
     "Criticality",
     "Flattened",
+    "GradientFlow",
     "History",
     "LBFGS",
     "Landscape",
+    "Network",
     "PivotedCayley",
     "Polar",
     "QR",
@@ -61,5 +66,6 @@ __all__ = [
     "project",
     "random_point",
     "tangent",
+    "transitions",
     "with_gradient",
 ]

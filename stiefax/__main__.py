@@ -80,8 +80,10 @@ def basin_table() -> None:
 def basin_picture(file: pathlib.Path) -> None:
     maximum = np.eye(4)[:, 2:]
     grid = sx.plot.slice_starts(maximum, resolution=200, key=jax.random.key(1))
-    ax = sx.plot.basins(sx.map_basins(sx.costs.brockett(A, CASE_I), grid.starts), grid)
-    ax.set_title("Basins of case I, on a slice through a maximum")
+    ax = sx.plot.basins(
+        sx.map_basins(sx.costs.brockett(A, CASE_I), grid.starts, method=sx.GradientFlow()), grid
+    )
+    ax.set_title("Basins of the flow in case I, on a slice through a maximum")
     ax.figure.savefig(file, dpi=110, bbox_inches="tight")
     print(f"\nSaved the basin picture to {file}")
 

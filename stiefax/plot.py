@@ -12,10 +12,11 @@ from .geometry.points import project
 from .geometry.retractions import Polar
 from .geometry.space import Space
 from .geometry.vectors import add_scaled, scaled
-from .landscape.table import Landscape
+from .landscape.network import Network, joins
+from .landscape.table import Landscape, percent
 from .solvers.result import Result
 
-__all__ = ["Slice", "basins", "convergence", "landscape", "slice_starts"]
+__all__ = ["Slice", "basins", "convergence", "disconnectivity", "landscape", "slice_starts"]
 
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
 _COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
@@ -128,7 +129,7 @@ def basins(landscape: Landscape, grid: Slice | None = None, ax: Any = None) -> A
     for colour, name, where in entries:
         if where.any():
             image[where] = to_rgb(colour)
-            handles.append(Patch(color=colour, label=f"{name} ({where.mean():.0%})"))
+            handles.append(Patch(color=colour, label=f"{name} ({percent(where.mean())})"))
     extent = None if grid is None else (-grid.extent, grid.extent) * 2
     ax.imshow(image.reshape(side, side, 3), origin="lower", extent=extent, interpolation="nearest")
     ax.set(xlabel="first direction", ylabel="second direction", title="Basins of attraction")
@@ -140,23 +141,67 @@ def landscape(landscape: Landscape, ax: Any = None) -> Any:
     """Draw the critical values against the Morse index, with multiplicities. Return `ax`."""
     ax = _axes(ax)
     styles = zip(("minimum", "saddle", "maximum"), "vo^", _COLOURS, strict=False)
+    dashes = {"s": 300, "marker": "_", "linewidths": 0.6, "alpha": 0.5}
     for kind, marker, colour in styles:
         if (shown := landscape.kinds == kind).any():
-            places = landscape.index[shown], landscape.values[shown]
-            ax.scatter(*places, s=60, marker=marker, color=colour, label=kind)
+            look = dashes if len(landscape) > 200 else {"s": 60, "marker": marker}
+            ax.scatter(
+                landscape.index[shown], landscape.values[shown], color=colour, label=kind, **look
+            )
     if len(landscape):
-        # Points that would be drawn on top of each other get one count.
-        overlap = 1e-2 * np.ptp(landscape.values)
+        height = np.ptp(landscape.values)
         for index in np.unique(landscape.index):
-            values = landscape.values[landscape.index == index]
-            for pile in np.split(values, np.flatnonzero(np.diff(values) > overlap) + 1):
-                if len(pile) > 1:
-                    offset = {"xytext": (7, -3), "textcoords": "offset points"}
-                    ax.annotate(f"×{len(pile)}", (index, pile[0]), **offset)
-        ax.legend(frameon=False)
+            _label_column(ax, index, np.sort(landscape.values[landscape.index == index]), height)
+        ax.legend(**_LEGEND_BESIDE)
     ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     ax.margins(0.1)
     ax.set(xlabel="Morse index", ylabel="critical value G", title="Critical points")
+    return ax
+
+
+def _label_column(ax: Any, index: int, values: np.ndarray, height: float) -> None:
+    """Count the points that lie on top of each other or, if those labels would too, all of them."""
+    piles = np.split(values, np.flatnonzero(np.diff(values) > height / 100) + 1)
+    piles = [pile for pile in piles if len(pile) > 1]
+    style = {"textcoords": "offset points", "fontsize": "small"}
+    if len(values) > 40 or (np.diff([pile[0] for pile in piles]) < height / 20).any():
+        ax.annotate(str(len(values)), (index, values[-1]), (0, 8), ha="center", **style)
+    else:
+        for pile in piles:
+            ax.annotate(f"×{len(pile)}", (index, pile[0]), (7, -3), **style)
+
+
+def disconnectivity(network: Network, ax: Any = None) -> Any:
+    """Draw the tree in which minima join at the height of their barriers. Return `ax`."""
+    if not isinstance(network, Network):
+        raise TypeError("disconnectivity draws the Network that stiefax.transitions returns.")
+    ax, values, found = _axes(ax), network.minima.values.astype(float), joins(network)
+    # A set of minima goes by its lowest. Others join it on alternate sides, to keep that central.
+    sets = {i: [i] for i in range(len(values))}
+    for turn, (_, first, second) in enumerate(found):
+        deep, shallow = sorted([min(first), min(second)])
+        sets[deep] = sets[deep] + sets.pop(shallow) if turn % 2 else sets.pop(shallow) + sets[deep]
+    order = [i for part in sets.values() for i in part]
+    places = np.argsort(order)
+    tips, lines = {i: (places[i], values[i]) for i in order}, []
+    for height, first, second in found:
+        (x, low), (y, other) = (tips.pop(i) for i in sorted([min(first), min(second)]))
+        lines.append([(x, low), (x, height), (y, height), (y, other)])
+        tips[min(first + second)] = x, height
+    heights = [*values, *(join.height for join in found)] or [0.0]
+    top = max(heights) + 0.05 * (np.ptp(heights) or 1)
+    lines += [[tip, (tip[0], top)] for tip in tips.values()]
+    from matplotlib.collections import LineCollection
+
+    few = len(values) <= 100
+    ax.add_collection(LineCollection(lines, colors="0.25", linewidths=1 if few else 0.4))
+    ax.scatter(places, values, s=16 if few else 2, color=_COLOURS[0], zorder=2)
+    style = {"textcoords": "offset points", "ha": "center", "fontsize": "x-small"}
+    for i in range(len(values) if len(values) <= 30 else 1):
+        ax.annotate(str(i), (places[i], values[i]), (0, -12), **style)
+    ax.margins(0.03, 0.08)
+    ax.set(xticks=[], ylabel="cost G", title=f"{len(values)} minima, joined at their barriers")
+    ax.spines[["top", "right", "bottom"]].set_visible(False)
     return ax
 
 

@@ -6,7 +6,7 @@ wholly understand. Some rest on interfaces of JAX and XLA that are not stable.
 
 from collections.abc import Callable
 
-from . import lanes, operations, options, rows, thin
+from . import lanes, operations, options, pivots, rows, thin
 
 VERSIONS: dict[str, Callable] = {
     "hermitian_product": operations.hermitian_product,
@@ -14,9 +14,12 @@ VERSIONS: dict[str, Callable] = {
     "jitted": options.jitted,
     "lane_depth": lanes.lane_depth,
     "matmul": operations.matmul,
+    "partial_pivots": pivots.partial_pivots,
+    "put_rows": pivots.put_rows,
     "replace_row": operations.replace_row,
     "run_jaxpr": thin.run_jaxpr,
     "run_loop": rows.run_loop,
     "side_by_side": lanes.side_by_side,
     "sums": operations.sums,
+    "take_rows": pivots.take_rows,
 }

@@ -1,7 +1,9 @@
 """Forms of the basic operations that a CPU runs faster. Each takes the plain one first."""
 
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ _FUSED = 400  # multiplications, up to which a product that XLA can fuse beats a
 _SEPARATE_SUMS = 128  # entries, up to which arrays summed one by one vectorise better in a batch
 _LONG_COLUMN = 256  # entries, beyond which a column is summed in blocks that stay in the cache
 _INLINE_INVERSE = 40  # rows, up to which elimination in XLA beats LAPACK, above all in a batch
+_UNROLLED_INVERSE = 5  # rows
 _SHORT_ROW = 256  # entries
 _LARGE = 64  # rows, from which AU is faster as (UᴴA)ᴴ
 
@@ -64,11 +67,18 @@ def _eliminated(X: Array) -> Array:
     rows = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2)
     columns = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 1)
 
-    def eliminate(k: Array, X: Array) -> Array:
+    def eliminate(k: Any, X: Array) -> Array:
         """Do one Gauss–Jordan step in place: column k turns into that of the inverse."""
-        row = lax.dynamic_slice_in_dim(X, k, 1, axis=-2)
-        column = lax.dynamic_slice_in_dim(X, k, 1, axis=-1)
-        row = jnp.where(columns == k, 1, row) / lax.dynamic_slice_in_dim(row, k, 1, axis=-1)
+        row, column = _line(X, k, -2), _line(X, k, -1)
+        row = jnp.where(columns == k, 1, row) / _line(row, k, -1)
         return jnp.where(rows == k, row, jnp.where(columns == k, 0, X) - column * row)
 
-    return lax.fori_loop(0, X.shape[-1], eliminate, X, unroll=X.shape[-1] <= 2)
+    if X.shape[-1] > _UNROLLED_INVERSE:
+        return lax.fori_loop(0, X.shape[-1], eliminate, X)
+    return functools.reduce(lambda X, k: eliminate(k, X), range(X.shape[-1]), X)
+
+
+def _line(X: Array, k: Any, axis: int) -> Array:
+    if isinstance(k, int):
+        return lax.slice_in_dim(X, k, k + 1, axis=axis)
+    return lax.dynamic_slice_in_dim(X, k, 1, axis=axis)

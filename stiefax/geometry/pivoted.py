@@ -7,7 +7,8 @@ stay in place with the chosen rows zeroed, so no permutation is ever carried out
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .linalg import epsilon, eye_like, gram, inverse, matmul, safe_norms, scale, shortening, skew
+from .._tuning import tunable
+from .linalg import epsilon, eye_like, gram, inverse, matmul, scale, shortening, skew
 
 
 def pivot_rows(U: Array, rows: Array | None = None) -> Array:
@@ -15,31 +16,50 @@ def pivot_rows(U: Array, rows: Array | None = None) -> Array:
 
     In this order U[rows] can be inverted without further pivoting.
     """
-    if rows is not None:
-        return rows[pivot_rows(U[rows])]
-    return lax.linalg.lu(lax.stop_gradient(U))[2][: U.shape[1]]
+    return partial_pivots(lax.stop_gradient(U)) if rows is None else rows[pivot_rows(U[rows])]
 
 
-def _chosen(U: Array, rows: Array) -> Array:
-    """Return a column that is true in the chosen rows."""
-    indices = jnp.arange(U.shape[0], dtype=rows.dtype)
-    return jnp.any(indices[:, None] == rows[None, :], axis=1, keepdims=True)
+@tunable
+def partial_pivots(U: Array) -> Array:
+    return lax.linalg.lu(U)[2][: U.shape[1]]
+
+
+@tunable
+def take_rows(X: Array, rows: Array) -> Array:
+    return X[rows]
+
+
+@tunable
+def put_rows(X: Array, rows: Array, block: Array) -> Array:
+    return X.at[rows].set(block, unique_indices=True)
 
 
 def blocks(U: Array, Z: Array, rows: Array) -> tuple[Array, Array]:
     """Return A and K such that Ω = [[A, −Kᴴ], [K, 0]] solves ΩU = Z."""
-    U1_inverse = inverse(U[rows])
-    K = matmul(jnp.where(_chosen(U, rows), 0, Z), U1_inverse)
-    return skew(matmul(Z[rows] + gram(K, U), U1_inverse)), K
+    return _blocks(U, Z, rows, take_rows(U, rows))[:2]
 
 
-def block_step(U: Array, Z: Array, rows: Array) -> Array:
-    """Return (I + Ω/2)(I − Ω/2)⁻¹U by a Schur complement, in O(np²)."""
-    A, K = blocks(U, Z, rows)
-    shorten = shortening(safe_norms(A) + safe_norms(K), longest_step(U))
-    A, K, U1 = scale(shorten, A), scale(shorten, K), U[rows]
-    Y = matmul(inverse(eye_like(A) - A / 2 + gram(K, K) / 4), U1 - gram(K, U) / 2)
-    return (U + matmul(K, Y)).at[rows].set(2 * Y - U1, unique_indices=True)
+def _blocks(U: Array, Z: Array, rows: Array, U1: Array) -> tuple[Array, Array, Array]:
+    U1_inverse = inverse(U1)
+    K = matmul(put_rows(Z, rows, jnp.zeros_like(U1)), U1_inverse)
+    KU = gram(K, U)
+    return skew(matmul(take_rows(Z, rows) + KU, U1_inverse)), K, KU
+
+
+def block_step(U: Array, Z: Array, rows: Array) -> tuple[Array, Array]:
+    """Return (I + Ω/2)(I − Ω/2)⁻¹U by a Schur complement, in O(np²), and a bound on ‖Ω‖.
+
+    The step is cut to the `longest_step`. The square of ‖Z‖ must not overflow.
+    """
+    U1 = take_rows(U, rows)
+    A, K, KU = _blocks(U, Z, rows, U1)
+    KK = gram(K, K)
+    length = jnp.sqrt(jnp.sum(jnp.abs(A) ** 2)) + jnp.sqrt(jnp.sum(KK.real * eye_like(KK.real)))
+    cut = shortening(length, longest_step(U))
+    Y = matmul(
+        inverse(eye_like(A) - scale(cut / 2, A) + scale(cut**2 / 4, KK)), U1 - scale(cut / 2, KU)
+    )
+    return put_rows(U + matmul(K, scale(cut, Y)), rows, 2 * Y - U1), length
 
 
 def longest_step(U: Array) -> float:

@@ -90,13 +90,21 @@ class PivotedCayley(Retraction):
             object.__setattr__(self, "rows", distinct_rows(self.rows))
 
     def step(self, U: Array, Z: Array) -> Array:
+        Z = scale(shortening(safe_norms(Z), pivoted.longest_step(Z)), Z)
+        return repair(self._cayley(U, Z)[0], jnp.bool_(True))
+
+    def short_step(self, U: Array, Z: Array) -> Array:
+        V, length = self._cayley(U, Z)
+        # The rounding error grows like ‖Ω‖², and one polish only squares it.
+        return repair(stiefel.polish(V), jnp.any(length > epsilon(U.dtype) ** -0.25 / 4))
+
+    def _cayley(self, U: Array, Z: Array) -> tuple[Array, Array]:
         given = None if self.rows is None else rows_of(U, self.rows)
 
-        def single(U: Array, Z: Array) -> Array:
+        def single(U: Array, Z: Array) -> tuple[Array, Array]:
             return pivoted.block_step(U, Z, pivoted.pivot_rows(U, given))
 
-        V = jnp.vectorize(single, signature="(n,p),(n,p)->(n,p)")(U, Z)
-        return repair(V, jnp.bool_(True))
+        return jnp.vectorize(single, signature="(n,p),(n,p)->(n,p),()")(U, Z)
 
 
 @value_class

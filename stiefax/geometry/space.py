@@ -156,6 +156,15 @@ class Space:
         """Multiply each leaf by its factor."""
         return tuple(map(Stack.scale, self.stacks, factors, x))
 
+    def stretched(self, lengths: Any, x: Vector, power: int = 1) -> Vector:
+        """Multiply each free leaf by a power of its length, if there are `lengths`."""
+        if lengths is None:
+            return x
+        return tuple(
+            X if length is None else stack.scale(length**power, X)
+            for stack, length, X in zip(self.stacks, lengths, x, strict=True)
+        )
+
     def inner(self, x: Vector, y: Vector) -> Array:
         return self.total(jax.tree.leaves(jax.tree.map(inner, x, y)))
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._values import value_class
@@ -14,13 +15,20 @@ from ..methods.krylov import truncated_cg
 from ..methods.moves import attempt, move_along
 from ..methods.problem import Iterate, Problem
 from ..methods.trust_region import forcing, judge
+from ..solvers.result import Cause, Result, Status
 from .basins import survey
 from .symmetry import euler_characteristic, orbit_dimension
 from .table import Landscape
 
 
 def critical_points(
-    cost: Callable, starts: Any, args: Any = (), *, symmetry: Any = None, **options: Any
+    cost: Callable,
+    starts: Any,
+    args: Any = (),
+    *,
+    symmetry: Any = None,
+    tolerance: float | None = None,
+    **options: Any,
 ) -> Landscape:
     """Find the minima, saddles and maxima that a safeguarded Newton method reaches from `starts`.
 
@@ -35,12 +43,23 @@ def critical_points(
             "To find where a descent ends, use stiefax.map_basins."
         )
     options = {"max_steps": 200, **options, "method": GaussNewton()}
-    objective, landscape = survey(cost, starts, args, symmetry, options)
+    objective, landscape = survey(cost, starts, args, symmetry, tolerance, options)
+    landscape = dataclasses.replace(landscape, result=_with_traps_named(landscape.result))
     degenerate = (landscape.nullity != orbit_dimension(objective.space, symmetry)).any()
     if degenerate or landscape.partial or not len(landscape):
         return landscape
     expected = euler_characteristic(objective.space, symmetry)
     return dataclasses.replace(landscape, euler_characteristic=expected)
+
+
+def _with_traps_named(result: Result) -> Result:
+    """Explain the starts that ended with a gradient which is more than rounding."""
+    status, values = np.asarray(result.status), np.asarray(result.value)
+    size = np.abs(values[np.isfinite(values)]).max(initial=0)
+    is_large = np.asarray(result.grad_norm) > 100 * np.finfo(values.dtype).eps * size
+    trapped = np.isin(status, [Status.STALLED, Status.MAX_STEPS]) & is_large
+    causes = np.where(trapped, np.int32(Cause.NO_ZERO), result.cause)
+    return dataclasses.replace(result, cause=jnp.asarray(causes))
 
 
 @value_class

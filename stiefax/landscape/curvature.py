@@ -1,8 +1,8 @@
-"""The spectrum of the Riemannian Hessian, and the kind of critical point that it shows."""
+"""The kind of critical point that the Riemannian Hessian shows."""
 
-import math
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,19 @@ import numpy as np
 from jax import Array, lax
 
 from .._values import is_traced, static, value_class
-from ..geometry.linalg import hermitian
-from ..geometry.space import Space
-from ..geometry.vectors import Vector, from_real, scrambled, to_real
+from ..geometry.linalg import matvec, vecmat
+from ..geometry.vectors import Vector, add_scaled, scrambled
+from ..methods.moves import ratio
 from ..methods.objective import Objective
-from ..methods.problem import Problem
 from ..solvers.preparation import prepare
 from ..solvers.settings import checked_rtol
 from ..solvers.sharding import partitioned_by_compiler
 from ..solvers.site import Site
 from ..tracing.compiling import run_compiled
 from .criticality import is_critical
+from .spectrum import flattened, is_partial, spectrum, unflattened
 
-DENSE_LIMIT = 2000  # real entries of a point, up to which the whole spectrum is computed
-EXTREMES = 8  # eigenvalues computed at each end of a larger spectrum
+NUDGE = 1e-2  # the length of the steps to the neighbours in an `Inspection`
 
 
 @value_class
@@ -32,7 +31,8 @@ class Classification:
 
     Attributes:
         index: The Morse index: the number of negative eigenvalues.
-        nullity: The number of eigenvalues that are zero to the accuracy of the point.
+        nullity: The number of eigenvalues that are zero, or whose sign the point's own error could
+            change.
         eigenvalues: Those of the Riemannian Hessian, rising.
         is_critical: As in `check_critical`.
         partial: True for a large problem. Then `eigenvalues` holds only the 8 lowest and the 8
@@ -79,7 +79,7 @@ def classify(
     arguments are those of `check_critical`.
     """
     objective, arrays = prepare(cost, U, args, constrained, has_aux, "U")
-    result = run_compiled(classify_arrays, objective, arrays, checked_rtol(rtol))
+    result = run_compiled(_classify, objective, arrays, checked_rtol(rtol))
     if not is_traced(result) and result.is_critical and not jnp.isfinite(result.eigenvalues).all():
         raise ValueError("The Hessian is not finite at U: the cost has no second derivative there.")
     return result
@@ -92,84 +92,89 @@ def second_order_kind(classification: Classification) -> np.ndarray:
     return np.select([~known, index == 0, rising == 0], ["unknown", "minimum", "maximum"], "saddle")
 
 
-def classify_arrays(objective: Objective, arrays: list, rtol: Any) -> Classification:
-    space = objective.space
-    site = Site.at(objective, space.pack(arrays), curved=True)
-    problem, here, hessian = site.problem, site.here, site.hessian
-    flat, unflatten = _coordinates(space, here.point)
-    size = flat(here.point).size
+class Inspection(NamedTuple):
+    """All that the Hessian says of a point. Lengths are in the units of its `Site`."""
 
-    def products(x: Array) -> tuple[Array, Array]:
-        """Return Px and HPx, where P projects on the tangent space."""
-        vector = space.tangent(here.point, unflatten(x))
-        return flat(vector), flat(hessian(vector))
+    nature: Classification
+    error: Array  # the distance that Newton's step suggests is left
+    flat: Array  # the part of the nullity that is zero outright
+    softest: Array  # the least |eigenvalue| outside the nullity
+    stiffest: Array
+    size: Array
+    lengths: Any  # of the free leaves
+    neighbours: list  # the point nudged along a flat direction, and both ways along the lowest
 
-    partial = size > DENSE_LIMIT and space.dimension > 5 * EXTREMES
-    if partial:
-        eigenvalues = _extreme_eigenvalues(problem, products, size)
-    else:
-        P, H = lax.map(products, jnp.eye(size, dtype=space.dtype), batch_size=min(size, 32))
-        # Lift the normal directions above the spectrum, then leave them out.
-        above = 2 * jnp.max(jnp.sum(jnp.abs(H), axis=1))
-        lifted = hermitian(H) + above * (jnp.eye(size, dtype=space.dtype) - P)
-        eigenvalues = jnp.linalg.eigvalsh(lifted)[: space.dimension]
 
-    # A flat direction shows a curvature of the order of the remaining gradient, or of rounding.
-    resolution = 1e-8 if objective.is_double else 2e-5
-    rounding = 100 * problem.epsilon * space.total(here.normal_norms)
-    critical = is_critical(site, rtol)
-    largest = jnp.max(jnp.abs(eigenvalues), initial=0)
-    zero = resolution * largest + rounding + jnp.minimum(4 * here.grad_norm, 1e-2 * largest)
-    return Classification(
-        index=jnp.sum(eigenvalues < -zero),
-        nullity=jnp.sum(jnp.abs(eigenvalues) <= zero),
-        eigenvalues=eigenvalues * problem.unit,
-        is_critical=critical,
-        partial=partial,
+def _classify(objective: Objective, arrays: list, rtol: Any) -> Classification:
+    return inspect(objective, arrays, rtol, False).nature
+
+
+def inspect(objective: Objective, arrays: list, rtol: Any, is_end: bool) -> Inspection:
+    """Inspect a point. The end of a solve counts as critical, whatever its tolerance was.
+
+    The Hessian is taken again after Newton's step. Towards a degenerate point that step covers only
+    a part of the way, and an eigenvalue that vanishes there shrinks by half or more.
+    """
+    once = jax.jit(lambda point: _visit(objective, point, rtol, is_end))
+
+    def visit(state: tuple[Vector, Array], _: None) -> tuple[tuple[Vector, Array], Any]:
+        blank = jax.tree.map(jnp.zeros_like, once.eval_shape(state[0]))
+        onward, found = lax.cond(state[1], once, lambda _: blank, state[0])
+        return lax.stop_gradient(onward), (found, state[1])
+
+    both, visited = lax.scan(visit, (objective.space.pack(arrays), jnp.bool_(True)), length=2)[1]
+    (found, values, zero), again = jax.tree.map(lambda x: x[0], both), both[1][1]
+    shrinks = visited[1] & (jnp.abs(again - values) > jnp.abs(values) / 4)
+    is_null = (jnp.abs(values) <= zero) | shrinks
+    index, nullity = jnp.sum((values < 0) & ~is_null), jnp.sum(is_null)
+    return found._replace(
+        nature=dataclasses.replace(found.nature, index=index, nullity=nullity),
+        softest=jnp.min(jnp.abs(values), where=~is_null, initial=jnp.inf),
     )
 
 
-def _coordinates(space: Space, like: Vector) -> tuple[Callable, Callable]:
-    """Return the maps between packed vectors and one real array."""
-    parts, structure = jax.tree.flatten(to_real(like))
-    ends = np.cumsum([part.size for part in parts])[:-1]
+def _visit(objective: Objective, point: Vector, rtol: Any, is_end: bool) -> tuple[tuple, tuple]:
+    """Return Newton's point and whether to go there; and an inspection, eigenvalues and their 0."""
+    space, site = objective.space, Site.at(objective, point, curved=True)
+    problem, here = site.problem, site.here
+    values, vectors = spectrum(space, here.point, site.hessian, problem.epsilon)
+    users, critical = values, is_critical(site, rtol)
+    if space.free_leaves:
 
-    def flatten(vector: Vector) -> Array:
-        parts = jax.tree.leaves(to_real(vector))
-        return jnp.concatenate([part.ravel().astype(space.dtype) for part in parts])
+        def in_users_units(vector: Vector) -> Vector:
+            return problem.stretched(site.hessian(problem.stretched(vector, -1)), -1)
 
-    def unflatten(x: Array) -> Vector:
-        pairs = zip(jnp.split(x, ends), parts, strict=True)
-        pieces = [a.reshape(b.shape).astype(b.dtype) for a, b in pairs]
-        return from_real(jax.tree.unflatten(structure, pieces))
+        users = spectrum(space, here.point, in_users_units, problem.epsilon)[0]
+    values, vectors = lax.stop_gradient((values, vectors))
 
-    return flatten, unflatten
+    # A flat direction shows a curvature of the order of the remaining gradient, or of rounding.
+    largest, normal = jnp.max(jnp.abs(values), initial=0), space.total(here.normal_norms)
+    zero = (1e-8 if objective.is_double else 2e-5) * largest + 100 * problem.epsilon * normal
+    zero += jnp.minimum(4 * here.grad_norm, 1e-2 * largest)
+    slopes, is_flat = vecmat(flattened(space, here.gradient), vectors), jnp.abs(values) <= zero
+    slopes += jnp.where(slopes < 0, -1, 1) * problem.epsilon * normal
+    steps = jnp.clip(-slopes / jnp.where(is_flat, jnp.inf, values), -0.05, 0.05)
+    reach = 1e3 * jnp.abs(steps).max(initial=0) * jnp.maximum(largest, space.total(site.scales))
+    is_doubtful = jnp.any(~is_flat & (jnp.abs(values) < reach))
 
+    def moved(weights: Array) -> Vector:
+        step = unflattened(matvec(vectors, weights), here.point)
+        return problem.stretched(space.project(add_scaled(here.point, 1, step)))
 
-def _extreme_eigenvalues(problem: Problem, products: Callable, size: int) -> Array:
-    """Return both ends of the spectrum by a block method, which finds repeated eigenvalues."""
-    from jax.experimental.sparse.linalg import lobpcg_standard
-
-    block = jax.vmap(products, 1, 1)
-    start = block(scrambled(jnp.zeros((size, EXTREMES), problem.space.dtype), 0))[0]
-
-    def power(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        image = products(state[0] / jnp.maximum(state[1], jnp.finfo(start.dtype).tiny))[1]
-        return image, jnp.linalg.norm(image)
-
-    norm = lax.fori_loop(0, 20, power, (start[:, 0], jnp.linalg.norm(start[:, 0])))[1]
-    unit = jnp.where(norm > 0, norm, 1)
-    accuracy = math.sqrt(problem.epsilon) / 10
-
-    def highest(sign: Array) -> Array:
-        def shifted(X: Array) -> Array:
-            """Apply 2P ± H/‖H‖, whose normal directions lie at the bottom of its spectrum."""
-            PX, HX = block(X)
-            return 2 * PX + sign * HX / unit
-
-        # The tolerance of lobpcg_standard is per entry, with a factor of 10.
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            values = lobpcg_standard(shifted, start, m=3000, tol=accuracy / (10 * size))[0]
-        return sign * (values - 2) * norm
-
-    return jnp.sort(lax.map(highest, jnp.array([-1, 1], start.dtype)).ravel())
+    mixture = jnp.where(is_flat, scrambled(values, 3) + 1, 0)
+    lowest = jnp.zeros_like(values).at[:1].set(NUDGE)
+    weights = steps, mixture * ratio(NUDGE, jnp.linalg.norm(mixture), 0), lowest, -lowest
+    places = jax.vmap(moved)(lax.stop_gradient(jnp.stack(weights)))
+    flat = is_flat.sum()
+    found = Inspection(
+        nature=Classification(flat, flat, users * problem.unit, critical, is_partial(space)),
+        error=jnp.linalg.norm(steps),
+        flat=flat,
+        softest=zero,
+        stiffest=largest * problem.unit,
+        size=space.size(here.point),
+        lengths=problem.lengths,
+        neighbours=jax.tree.leaves(jax.vmap(space.unpack)(tuple(x[1:] for x in places))),
+    )
+    onward = tuple(x[0] for x in places), is_doubtful & (critical | is_end)
+    return onward, (found, values * problem.unit, zero * problem.unit)

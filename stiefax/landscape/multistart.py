@@ -1,7 +1,9 @@
 """Many solves of one problem."""
 
+import contextlib
+import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -55,20 +57,54 @@ def multistart(
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` holds all starts, with the status
             `STOPPED` for those that had not finished.
     """
-    return solve_all(cost, starts, args, batch_size=batch_size, mesh=mesh, **options)[1]
+    with job_of(cost, starts, args, batch_size=batch_size, mesh=mesh, **options) as job:
+        return job.run()
 
 
-def solve_all(cost: Callable, starts: Any, args: Any, **options: Any) -> tuple[Task, Result]:
-    """Do the work of `multistart`, and return its task as well."""
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The checked arguments of `multistart`."""
+
+    task: Task
+    starts: list
+    atol: Any
+    batch_size: int | None
+    mesh: Mesh | None
+    deadline: float
+    progress: bool
+    traced: bool
+
+    def run(self, planned: int | None = None) -> Result:
+        """Solve from all starts. Jobs `planned` for the same number of them compile only once."""
+        task, space, count = self.task, self.task.objective.space, len(self.starts[0])
+        plan = make_plan(task, planned or count, self.batch_size, self.mesh, self.traced)
+        if self.traced:
+            rows = np.minimum(np.arange(plan.block), count - 1)
+            atols = jnp.broadcast_to(jnp.asarray(self.atol, space.dtype), count)
+            padded = [jnp.asarray(x)[rows] for x in self.starts]
+            result = run_compiled(solve_traced, plan, padded, atols[rows], task)
+            return jax.tree.map(lambda x: x[:count], result)
+        starts = [
+            np.asarray(x, leaf.dtype) for x, leaf in zip(self.starts, space.leaves, strict=True)
+        ]
+        atol = np.broadcast_to(np.asarray(self.atol, space.dtype), count)
+        if not self.progress:
+            return Schedule(task, plan, starts, atol, lambda finished: None).run(self.deadline)
+        with open_bar(total=count, desc="multistart", unit=" starts") as bar:
+            return Schedule(task, plan, starts, atol, bar.update).run(self.deadline)
+
+
+@contextlib.contextmanager
+def job_of(cost: Callable, starts: Any, args: Any, **options: Any) -> Iterator[Job]:
+    """Check the arguments of `multistart`, and leave the caller's mesh while the job runs."""
     # Every solve needs all of the data, wherever the caller had placed it.
     cost, starts, args = jax.tree.map(_unsharded, (cost, starts, args))
-    if jax.sharding.get_abstract_mesh().empty or not is_direct((cost, starts, args)):
-        return _solve_all(cost, starts, args, **options)
-    with jax.set_mesh(None):
-        return _solve_all(cost, starts, args, **options)
+    stays = jax.sharding.get_abstract_mesh().empty or not is_direct((cost, starts, args))
+    with contextlib.nullcontext() if stays else jax.set_mesh(None):
+        yield _checked(cost, starts, args, **options)
 
 
-def _solve_all(
+def _checked(
     cost: Callable,
     starts: Any,
     args: Any,
@@ -83,7 +119,7 @@ def _solve_all(
     max_time: float | None = None,
     callback: None = None,
     **options: Any,
-) -> tuple[Task, Result]:
+) -> Job:
     known = [*list(inspect.signature(minimize).parameters)[3:], "batch_size", "mesh"]
     if unknown := set(options) - set(known):
         raise TypeError(f"Unknown option {min(unknown)}. The options are {', '.join(known)}.")
@@ -115,20 +151,9 @@ def _solve_all(
     traced = not is_direct((arrays, atol, task))
     if mesh is not None and jax.sharding.get_abstract_mesh().empty:  # one axis is all it takes
         mesh = Mesh(mesh.devices.ravel(), ("starts",))
-    plan = make_plan(task, count, batch_size and int(batch_size), mesh, traced)
     if traced:
         refuse_when_traced(max_time=max_time)
-        rows = np.minimum(np.arange(plan.block), count - 1)
-        atols = jnp.broadcast_to(jnp.asarray(atol, space.dtype), count)
-        padded = [jnp.asarray(x)[rows] for x in arrays]
-        result = run_compiled(solve_traced, plan, padded, atols[rows], task)
-        return task, jax.tree.map(lambda x: x[:count], result)
-    on_host = [np.asarray(x, leaf.dtype) for x, leaf in zip(arrays, space.leaves, strict=True)]
-    atols = np.broadcast_to(np.asarray(atol, space.dtype), count)
-    if not progress:
-        return task, Schedule(task, plan, on_host, atols, lambda finished: None).run(deadline)
-    with open_bar(total=count, desc="multistart", unit=" starts") as bar:
-        return task, Schedule(task, plan, on_host, atols, bar.update).run(deadline)
+    return Job(task, arrays, atol, batch_size and int(batch_size), mesh, deadline, progress, traced)
 
 
 def _largest_tolerance(atol: Any, count: int) -> Any:

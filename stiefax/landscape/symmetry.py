@@ -11,64 +11,71 @@ from jax import Array
 from ..geometry.leaves import Leaf
 from ..geometry.linalg import gram, matmul
 from ..geometry.space import Space
-from ..geometry.vectors import scrambled, to_real
+from ..geometry.vectors import scrambled
 from ..tracing.compiling import run_compiled
 from ..tracing.programs import trace
+from .spectrum import flattened
 
-SKETCHES = 6  # random projections that stand in for an invariant
-_PROBES = 4  # vectors to which a projector is applied
-_CHUNK_ENTRIES = 2**18
+NAMES = "signs", "subspace", "permutations", "signed_permutations"
+_SKETCHES = 24  # random projections that stand in for a longer invariant
+_PROBES = 8  # vectors with which each column is measured
+_CHUNK_ENTRIES = 2**17
 
 
 def check_symmetry(symmetry: Any) -> None:
-    if not (symmetry is None or callable(symmetry) or symmetry in ("signs", "subspace")):
+    if not (symmetry is None or callable(symmetry) or symmetry in NAMES):
+        names = ", ".join(f'"{name}"' for name in NAMES)
         raise ValueError(
-            'symmetry must be None, "signs", "subspace" or a function from a point to an '
-            f"invariant, but it is {symmetry!r}."
+            f"symmetry must be None, {names} or a function from a point to an invariant, "
+            f"but it is {symmetry!r}."
         )
 
 
-def sketch(space: Space, symmetry: Any, arrays: list[np.ndarray]) -> tuple[np.ndarray, float]:
-    """Return a few random projections of each point's invariant, and the invariants' largest norm.
+class Sketcher:
+    """Maps points to a few numbers, whose distances are about those of the points' invariants.
 
-    The projections are continuous in the point, and differ by about the distance between two
-    invariants. A canonical sign or a rounded key would jump.
+    They are continuous in the point. A canonical sign or a rounded key would jump.
     """
-    if callable(symmetry):
-        symmetry = trace(symmetry, (space.example,))
-    count, entries = len(arrays[0]), space.entries
-    width = min(max(_CHUNK_ENTRIES // entries, 1), 1 << (count - 1).bit_length())
-    parts = []
-    for first in range(0, count, width):
-        rows = np.minimum(np.arange(first, first + width), count - 1)
-        parts.append(np.asarray(run_compiled(_sketch, space, symmetry, [x[rows] for x in arrays])))
-    sketches = np.concatenate(parts)[:count]
-    return sketches[:, :-1], float(sketches[:, -1].max())
+
+    def __init__(self, space: Space, symmetry: Any, lengths: Any, count: int) -> None:
+        symmetry = trace(symmetry, (space.example,)) if callable(symmetry) else symmetry
+        self.shared = space, symmetry, lengths
+        self.width = min(max(_CHUNK_ENTRIES // space.entries, 1), 256 if count < 10_000 else 2**14)
+
+    def __call__(self, arrays: list[np.ndarray]) -> np.ndarray:
+        count, parts = len(arrays[0]), []
+        for first in range(0, count, self.width):
+            rows: Any = slice(first, first + self.width)
+            if rows.stop > count:
+                rows = np.minimum(np.arange(first, rows.stop), count - 1)
+            parts.append(run_compiled(_sketch, *self.shared, [x[rows] for x in arrays]))
+        return np.concatenate(parts)[:count]
 
 
-def _sketch(space: Space, symmetry: Any, arrays: list) -> Array:
-    def one(arrays: list) -> Array:
-        parts = jax.tree.leaves(to_real(_invariant(space, symmetry, arrays)))
-        flat = jnp.concatenate([part.ravel().astype(space.dtype) for part in parts])[None, :]
-        directions = math.sqrt(12) * scrambled(jnp.zeros((flat.size, SKETCHES), flat.dtype), 1)
-        return jnp.append(matmul(flat, directions), jnp.linalg.norm(flat))
+def _sketch(space: Space, symmetry: Any, lengths: Any, arrays: list) -> Array:
+    flat = jax.vmap(lambda x: flattened(space, _invariant(space, symmetry, lengths, x)))(arrays)
+    size, rng = flat.shape[1], np.random.default_rng(0)
+    if size <= _SKETCHES:  # a rotation, so that no coordinate is idle
+        return matmul(flat, jnp.asarray(np.linalg.qr(rng.normal(size=(size, size)))[0], flat.dtype))
+    directions = scrambled(jnp.zeros((size, _SKETCHES), flat.dtype), 1)
+    return matmul(flat, math.sqrt(12 / _SKETCHES) * directions)
 
-    return jax.vmap(one)(arrays)
 
-
-def _invariant(space: Space, symmetry: Any, arrays: list) -> tuple:
+def _invariant(space: Space, symmetry: Any, lengths: Any, arrays: list) -> tuple:
     if callable(symmetry):
         return tuple(jax.tree.leaves(symmetry(space.structure.unflatten(arrays))))
 
-    def projector(U: Array) -> Array:
-        """Return UUᴴ, or uuᴴ for each column, applied to a few fixed vectors."""
+    def of_columns(U: Array) -> Array:
         if symmetry == "signs":
             U = U.mT[..., None]
         probes = scrambled(jnp.zeros((*U.shape[:-1], _PROBES), U.dtype), 2)
-        return matmul(U, gram(U, probes)) * math.sqrt(12 / _PROBES)
+        readings = gram(U, probes) * math.sqrt(12 / _PROBES)
+        if symmetry in ("signs", "subspace"):  # uuᴴ for each column, or UUᴴ
+            return matmul(U, readings)
+        return jnp.sort(readings.real if symmetry == "permutations" else jnp.abs(readings), axis=-2)
 
-    point = space.pack(arrays)
-    return point if symmetry is None else space.map(projector, lambda x: x, point)
+    point = space.stretched(lengths, space.pack(arrays), -1)
+    return point if symmetry is None else space.map(of_columns, lambda x: x, point)
 
 
 def orbit_dimension(space: Space, symmetry: Any) -> int:
@@ -78,7 +85,7 @@ def orbit_dimension(space: Space, symmetry: Any) -> int:
         p = leaf.packed_shape[-1]
         if symmetry == "subspace":
             return leaf.columns * p if leaf.is_complex else leaf.columns * (p - 1) // 2
-        return leaf.columns * (symmetry == "signs" and leaf.is_complex)
+        return leaf.columns * (symmetry in ("signs", "signed_permutations") and leaf.is_complex)
 
     return sum(of(leaf) for leaf in space.leaves if leaf.constrained)
 
@@ -87,6 +94,12 @@ def euler_characteristic(space: Space, symmetry: Any) -> int | None:
     """Return χ of the space modulo the symmetry, or None if it is unknown or not compact."""
     if callable(symmetry) or not all(leaf.constrained for leaf in space.leaves):
         return None
+    if symmetry in ("permutations", "signed_permutations"):  # they leave no point in place
+        whole = euler_characteristic(space, None if symmetry == "permutations" else "signs")
+        shapes = [leaf.packed_shape for leaf in space.leaves]
+        return whole and whole // math.prod(
+            math.factorial(x[-1]) ** math.prod(x[:-2]) for x in shapes
+        )
 
     def of(leaf: Leaf) -> int:
         n, p = leaf.packed_shape[-2:]

@@ -1,19 +1,29 @@
 """The table of distinct critical points that many starts led to."""
 
 import dataclasses
+import math
 import statistics
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..solvers.result import Result
 
 _ROWS_SHOWN = 60
+_COLUMNS = "values", "index", "nullity", "kinds", "counts", "continuous", "undecided", "blurred"
 
 FAMILY_ADVICE = (
     "Some end points form a continuous family, which is listed once. If a symmetry of the cost is "
     'the cause, name it: symmetry="subspace", "signs" (for complex phases) or a function.'
 )
+
+
+def percent(share: float) -> str:
+    """Write a share with one decimal, or with as many as show two digits of a small one."""
+    if share < 1e-15:
+        return "0%"
+    return f"{share:.{1 if share >= 0.01 else 1 - math.floor(math.log10(100 * share))}%}"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -34,6 +44,11 @@ class Landscape:
             missing. It is `None` where the test does not apply: with free leaves, a symmetry
             given as a function, partial counts or a degenerate critical point.
         result: The `Result` of all the solves.
+        undecided: True for an entry with a flat direction that neither the symmetry nor a family
+            explains. Second derivatives cannot tell its kind.
+        blurred: True for an entry that the accuracy of the end points may have merged with another
+            attractor, or parted from itself.
+        tolerance: The relative distance within which end points counted as one.
     """
 
     points: Any
@@ -47,6 +62,37 @@ class Landscape:
     partial: bool
     euler_characteristic: int | None
     result: Result
+    undecided: np.ndarray = None  # type: ignore[assignment]
+    blurred: np.ndarray = None  # type: ignore[assignment]
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in "undecided", "blurred":
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, np.zeros(len(self), bool))
+
+    def __setstate__(self, state: dict) -> None:
+        """Open a pickle, which in format 1 lacks the last three attributes."""
+        self.__dict__.update(state)
+        self.__post_init__()
+
+    def __getitem__(self, which: Any) -> "Landscape":
+        """Return a table of some entries. The starts that ended elsewhere get the label −1."""
+        rows = np.atleast_1d(np.arange(len(self))[which])
+        places = np.full(len(self) + 1, -1)
+        places[rows] = np.arange(len(rows))
+        return dataclasses.replace(
+            self,
+            points=jax.tree.map(lambda x: jax.device_put(np.asarray(x)[rows]), self.points),
+            labels=places[self.labels],
+            euler_characteristic=None,
+            **{name: getattr(self, name)[rows] for name in _COLUMNS},
+        )
+
+    @property
+    def unseen(self) -> float:
+        """The chance that one more start finds a new entry, by Good and Turing's estimate."""
+        return float(np.sum(self.counts == 1) / self.labels.size)
 
     @property
     def fractions(self) -> np.ndarray:
@@ -76,21 +122,41 @@ class Landscape:
             f"{'':>4} {'value':>15}  {'kind':8} index nullity {'starts':>8}   share (95% interval)",
         ]
         shares, intervals = self.fractions, self.intervals
-        for i in range(min(len(self), _ROWS_SHOWN)):
+        marks = {
+            "continuous family": self.continuous,
+            "undecided at second order": self.undecided,
+            "blurred": self.blurred,
+        }
+        shown = len(self) if len(self) <= _ROWS_SHOWN else _ROWS_SHOWN // 2
+        for i in range(shown):
             lines.append(
                 f"{i:>4} {self.values[i]:>15.8g}  {self.kinds[i]:8} {self.index[i]:>5} "
-                f"{self.nullity[i]:>7} {self.counts[i]:>8}  {shares[i]:>6.1%} "
-                f"({intervals[i, 0]:.1%} to {intervals[i, 1]:.1%})"
-                + "  continuous family"
-                * bool(self.continuous[i])
+                f"{self.nullity[i]:>7} {self.counts[i]:>8}  {percent(shares[i]):>6} "
+                f"({percent(intervals[i, 0])} to {percent(intervals[i, 1])})"
+                + "".join(f"  {mark}" for mark, where in marks.items() if where[i])
             )
-        if len(self) > _ROWS_SHOWN:
-            lines.append(f"... and {len(self) - _ROWS_SHOWN} more")
+        if len(self) > shown:
+            lines.append(f"... and {len(self) - shown} more, up to {self.values.max():.8g}")
         return "\n".join(lines + self._notes())
 
     def _notes(self) -> list[str]:
-        notes = [FAMILY_ADVICE] if self.continuous.any() else []
-        if lost := int(np.sum(self.labels < 0)):
+        notes = []
+        if len(self) > 10:
+            pairs = zip(*np.unique(self.index, return_counts=True), strict=True)
+            notes.append("Entries by index: " + ", ".join(f"{index}: {n}" for index, n in pairs))
+        if len(self):
+            bound = percent(min(3 / self.labels.size, 1))
+            chance = f"about {percent(self.unseen)}" if self.unseen else f"below {bound}"
+            notes.append(f"The chance that one more start finds an unseen entry is {chance}.")
+        if self.continuous.any():
+            notes.append(FAMILY_ADVICE)
+        if self.blurred.any():
+            notes.append(
+                f"{self.blurred.sum()} marked blurred: at the accuracy of these end points, in "
+                f"{self.values.dtype}, attractors within {self.tolerance:.1g} of each other cannot "
+                "be told apart. Use float64 or a smaller rtol, or set tolerance=."
+            )
+        if lost := int(np.sum(~np.asarray(self.result.converged))):
             notes += [f"{lost} starts did not converge and have the label -1.", self.result.message]
         if self.partial:
             notes.append("Index and nullity are partial: they count extreme eigenvalues only.")

@@ -62,12 +62,7 @@ class Problem:
 
     def stretched(self, x: Vector, power: int = 1) -> Vector:
         """Multiply each free leaf by a power of its length. This gives the user's point."""
-        if self.lengths is None:
-            return x
-        return tuple(
-            X if length is None else stack.scale(length**power, X)
-            for stack, length, X in zip(self.space.stacks, self.lengths, x, strict=True)
-        )
+        return self.space.stretched(self.lengths, x, power)
 
     def users_grad_norm(self, here: Iterate) -> Array:
         """Return ‖∂G‖ with the free leaves in the user's units, but still divided by `unit`."""

@@ -63,6 +63,16 @@ class Result:
         total = np.size(self.status)
         return "\n".join(f"{n} of {total}: {line}" for n, line in zip(counts, lines, strict=True))
 
+    def __getitem__(self, which: Any) -> "Result":
+        """Return members of a batch, with NumPy's indexing on its leading axes."""
+        shape, axes = np.shape(self.status), np.ndim(self.status)
+        if not axes:
+            raise TypeError("This is the result of one solve. Only a batch can be indexed.")
+        numbers = np.arange(np.size(self.status)).reshape(shape)
+        rows = jnp.asarray(numbers)[which] if is_traced(which) else numbers[which]
+        flat = jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[axes:]), self)
+        return trim_history(jax.tree.map(lambda x: x[rows], flat))
+
     def best(self) -> "Result":
         """Return the solve of a batch with the lowest value, skipping those that failed.
 
@@ -103,7 +113,9 @@ def trim_history(result: Result) -> Result:
     """Cut off the entries of the history that no solve used, if the steps are known."""
     if result.history is None or is_traced(result):
         return result
-    used = (slice(None),) * np.ndim(result.steps) + (slice(np.max(np.asarray(result.steps)) + 1),)
+    used = (slice(None),) * np.ndim(result.steps) + (
+        slice(np.max(np.asarray(result.steps), initial=0) + 1),
+    )
     # Slicing in JAX would compile a program for each new length.
     history = jax.tree.map(lambda x: jax.device_put(np.array(np.asarray(x)[used])), result.history)
     return dataclasses.replace(result, history=history)

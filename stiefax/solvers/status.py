@@ -39,6 +39,7 @@ class Cause(enum.IntEnum):
     CRITICAL_START = 2
     PRECISION = 3
     NO_HESSIAN = 4
+    NO_ZERO = 5
 
 
 _GO_ON = "continue from result.point, or try another method or a preconditioner."
@@ -64,7 +65,13 @@ _STATUSES = {
     Status.MAX_TIME: f"Reached max_time before the tolerance. Raise max_time, {_GO_ON}",
     Status.MAX_EVALUATIONS: f"Reached max_evaluations before the tolerance. Raise it, {_GO_ON}",
 }
+_NO_ZERO = (
+    "a local minimum of ‖∂G‖ that is not zero. Newton's method meets such traps in any "
+    "precision, and no critical point lies in them: to find more, use more starts."
+)
 _CAUSES = {
+    (Status.STALLED, Cause.NO_ZERO): f"Ended in {_NO_ZERO}",
+    (Status.MAX_STEPS, Cause.NO_ZERO): f"Reached max_steps, mostly on the way to {_NO_ZERO}",
     (Status.NON_FINITE, Cause.NAN_GRADIENT): (
         "The cost is finite, but its gradient is not finite (NaN or infinity). The usual causes "
         "are norm or sqrt at 0 (write a squared norm as a sum of squares), arccos at 1, repeated "

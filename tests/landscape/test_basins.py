@@ -70,7 +70,8 @@ def test_grouping_never_parts_close_rows(seed, offset):
     centres = rng.integers(-3, 3, size=(300, 3))
     rows = centres + offset + 1e-9 * rng.normal(size=centres.shape)
     expected = np.unique(centres, axis=0, return_inverse=True)[1]
-    assert_array_equal(grouping.refine(np.zeros(300, int), rows, 1e-4), expected)
+    found = grouping.gather(np.zeros(300, int), rows, rng.random(300), 1e-4)
+    assert_array_equal(found[:, None] == found, expected[:, None] == expected)
 
 
 def test_newton_finds_the_papers_48_points():

@@ -1,0 +1,191 @@
+"""From the end points of many solves to distinct critical points."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from ..geometry.space import Space
+from ..geometry.vectors import add_scaled
+from ..methods.objective import Objective
+from ..solvers.result import Result
+from ..tracing.compiling import run_compiled
+from .curvature import NUDGE, Inspection, inspect, second_order_kind
+from .grouping import gather, least_of_each, split_at_gaps
+from .spectrum import is_partial
+from .symmetry import Sketcher
+from .table import Landscape
+
+_SAMPLE = 8  # end points examined to judge a larger set
+_SMALL = 64  # entries of a point, up to which that many are inspected in one call
+_WIDEST = 0.05  # tolerance that is guessed
+
+
+class Ends:
+    """The end points of the solves that converged. Methods take their positions among these."""
+
+    def __init__(self, objective: Objective, result: Result, symmetry: Any, tolerance: Any) -> None:
+        self.objective, self.result, self.symmetry, self.given = (
+            objective,
+            result,
+            symmetry,
+            tolerance,
+        )
+        self.rows = np.flatnonzero(result.converged)
+        keep = slice(None) if self.rows.size == result.status.size else self.rows
+        self.values, self.grad_norms = (
+            np.asarray(result.value)[keep],
+            np.asarray(result.grad_norm)[keep],
+        )
+        self.arrays = [np.asarray(x)[keep] for x in jax.tree.leaves(result.point)]
+
+    def inspect(self, which: np.ndarray) -> Inspection:
+        return inspect_all(self.objective, [x[which] for x in self.arrays])
+
+    def table(self) -> Landscape:
+        space, labels = self.objective.space, np.full(self.result.status.shape, -1)
+        if not self.rows.size:
+            none, points = np.zeros(0, int), space.structure.unflatten(jax.device_put(self.arrays))
+            return Landscape(
+                points,
+                self.values,
+                none,
+                none,
+                none.astype(str),
+                none,
+                none > 0,
+                labels,
+                False,
+                None,
+                self.result,
+            )
+        self._measure()
+        groups, continuous, blurred = self._group()
+        chosen = least_of_each(groups, self.grad_norms)
+        seen, labels[self.rows] = self.inspect(chosen), groups
+        nature = seen.nature
+        return Landscape(
+            points=space.structure.unflatten(jax.device_put([x[chosen] for x in self.arrays])),
+            values=self.values[chosen],
+            index=nature.index,
+            nullity=nature.nullity,
+            kinds=second_order_kind(nature),
+            counts=np.bincount(groups),
+            continuous=continuous,
+            labels=labels,
+            partial=is_partial(space),
+            euler_characteristic=None,
+            result=self.result,
+            undecided=(nature.nullity > seen.flat) | (self._drifts(chosen, seen) & ~continuous),
+            blurred=blurred,
+            tolerance=self.tolerance,
+        )
+
+    def _measure(self) -> None:
+        """Sketch the ends, and find how far two at one critical point may differ."""
+        objective, space = self.objective, self.objective.space
+        worst = np.argmax(self.grad_norms)
+        seen = self.inspect(np.append(_spread(np.argsort(self.values))[1:], worst))
+        lengths = jax.tree.map(lambda x: x[0], seen.lengths)
+        self.sketch = Sketcher(space, self.symmetry, lengths, self.rows.size)
+        self.sketches = self.sketch(self.arrays)
+        if not np.isfinite(self.sketches).all():
+            raise ValueError("The symmetry function returns NaN or infinity at an end point.")
+        self.size = float(np.einsum("ij,ij->i", self.sketches, self.sketches).max() ** 0.5)
+        if callable(self.symmetry):  # it may vanish at the ends, so see how large it is elsewhere
+            away = run_compiled(_step_away, space, [x[0] for x in self.arrays])
+            elsewhere = np.linalg.norm(self.sketch([np.asarray(x)[None] for x in away]))
+            self.size = max(self.size, float(np.nan_to_num(elsewhere)))
+
+        # The gradient of a free leaf is in the user's units, and the curvatures are not.
+        gradient = 0.0 if space.free_leaves else float(self.grad_norms[worst])
+        errors = np.fmax(gradient / seen.softest, (10 if space.free_leaves else 1) * seen.error)
+        errors = np.where(seen.nature.nullity > seen.flat, np.fmax(errors, 4 * seen.error), errors)
+        rounding = max(space.epsilon, float(np.finfo(self.values.dtype).eps))
+        self.guess = max(
+            4 * float(np.nan_to_num(errors / seen.size).max()),
+            1e-4 if objective.is_double else 1e-3,
+        )
+        self.tolerance = float(self.given or min(self.guess, _WIDEST))
+        stiffest = np.nan_to_num(seen.stiffest * seen.size**2).max()
+        self.value_noise = rounding * (np.abs(self.values).max() + stiffest)
+        self.value_error = 100 * self.value_noise + 10 * gradient * self.tolerance * seen.size.max()
+        self.value_error += stiffest * self.tolerance**2 * bool(space.free_leaves)
+
+    def _group(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the group of each end, by rising value, and which groups are families or blurred."""
+        radius, levels = self.tolerance * self.size, np.zeros(self.rows.size, int)
+        if not self.given:
+            levels = split_at_gaps(levels, self.values, self.value_error)
+        groups = gather(levels, self.sketches, self.grad_norms, radius)
+        chosen = least_of_each(groups, self.grad_norms)
+        levels, members = levels[chosen], np.bincount(groups)
+        wider = gather(levels, self.sketches[chosen], self.grad_norms[chosen], 3 * radius)
+        crowded = np.bincount(wider)[wider] > 1
+
+        # Ends repeat at an isolated point. Along a family they lie alone, or side by side.
+        strewn = np.bincount(levels, crowded | (members == 1)) > np.bincount(levels) / 2
+        continuous, target = np.zeros(len(chosen), bool), np.arange(len(chosen))
+        bounds = np.searchsorted(levels, np.arange(len(strewn) + 1))
+        for level in np.flatnonzero(strewn & (np.diff(bounds) > 1)):
+            entries = np.arange(bounds[level], bounds[level + 1])
+            for family in self._families(chosen[entries]):
+                target[entries[family]], continuous[entries[family]] = (
+                    entries[family][0],
+                    family.sum() > 1,
+                )
+
+        offsets = np.abs(self.values - self.values[chosen][groups])
+        mixed = np.bincount(groups, offsets > self.value_error / 10) > 0
+        blurred = (crowded | mixed | (self.guess > 4 * _WIDEST)) & ~continuous & (not self.given)
+        kept = np.unique(target)
+        kept = kept[np.argsort(self.values[chosen[kept]], kind="stable")]
+        places = np.empty_like(target)
+        places[kept] = np.arange(len(kept))
+        return places[target][groups], continuous[kept], blurred[kept]
+
+    def _families(self, ends: np.ndarray) -> list[np.ndarray]:
+        """Return masks of the ends, all at one value, that are alike and can drift into each other."""
+
+        def signatures(ends: np.ndarray) -> np.ndarray:
+            seen = self.inspect(ends)
+            return np.stack([seen.nature.index, seen.flat, self._drifts(ends, seen)], axis=1)
+
+        found = signatures(_spread(ends))
+        alike = (found == found[0]).all()
+        found = np.broadcast_to(found[0], (len(ends), 3)) if alike else signatures(ends)
+        return [(found == kind).all(axis=1) for kind in np.unique(found, axis=0) if kind[2]]
+
+    def _drifts(self, ends: np.ndarray, seen: Inspection) -> np.ndarray:
+        """Tell whether a flat direction changes the invariant, so that the symmetry misses it."""
+        if not seen.flat.any():
+            return seen.flat > 0
+        change = self.sketch([x[:, 0] for x in seen.neighbours]) - self.sketches[ends]
+        return (seen.flat > 0) & (
+            np.linalg.norm(change, axis=1) > 0.05 * NUDGE * self.size / seen.size
+        )
+
+
+def inspect_all(objective: Objective, arrays: list[np.ndarray]) -> Inspection:
+    """Inspect points that are stacked along a leading axis."""
+    count, width = len(arrays[0]), _SAMPLE if objective.space.entries <= _SMALL else 1
+    chunks = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
+    parts = [run_compiled(_inspect_each, objective, [x[rows] for x in arrays]) for rows in chunks]
+    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+
+
+def _inspect_each(objective: Objective, arrays: list) -> Inspection:
+    return lax.map(lambda point: inspect(objective, point, None, True), arrays)
+
+
+def _spread(items: np.ndarray) -> np.ndarray:
+    """Return a few items, evenly spaced."""
+    return items[np.unique(np.linspace(0, len(items) - 1, _SAMPLE).astype(int))]
+
+
+def _step_away(space: Space, arrays: list) -> list:
+    point = space.pack(arrays)
+    return jax.tree.leaves(
+        space.unpack(space.project(add_scaled(point, 1, space.generic_tangent(point))))
+    )

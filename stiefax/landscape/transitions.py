@@ -1,0 +1,203 @@
+"""The search for the saddles between minima, outwards from those that are known."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._values import check_count, warn
+from ..geometry.space import Space
+from ..geometry.vectors import add_scaled
+from ..methods.base import Method
+from ..methods.gradient_flow import GradientFlow
+from ..methods.moves import ratio
+from ..methods.saddle_search import SaddleSearch
+from ..solvers.progress import open_bar
+from ..solvers.result import Result
+from ..solvers.settings import choose_stages
+from ..tracing.compiling import run_compiled
+from .basins import check_survey
+from .ends import Ends, inspect_all
+from .multistart import Job, job_of
+from .network import Network
+from .table import FAMILY_ADVICE, Landscape
+
+_PLANNED = 512  # starts; one plan for all rounds, so that nothing is compiled twice
+_SEARCHES = 48  # from each minimum in a round
+_SEARCH_STEPS = 80
+_QUIET = 2  # rounds without news, after which a minimum is left alone
+_REACH = 0.2, 1.5  # the range of the kicks away from a minimum, as tangents of the angle
+
+
+def transitions(
+    cost: Callable,
+    starts: Any,
+    args: Any = (),
+    *,
+    symmetry: Any = None,
+    tolerance: float | None = None,
+    max_searches: int = 100_000,
+    **options: Any,
+) -> Network:
+    """Find the minima, the saddles of index 1 between them, and which saddle joins which.
+
+    It descends from `starts`, and searches for saddles from them and from around each minimum.
+    From both sides of a saddle it follows the gradient flow, and searches on from any new minimum.
+    It ends when two rounds from each have found nothing new, which is no proof that all are known.
+
+    Args:
+        cost: As for `minimize`.
+        starts: As for `multistart`.
+        args: As for `minimize`.
+        symmetry: As for `map_basins`. A saddle between two copies of a minimum joins it to itself.
+        tolerance: As for `map_basins`.
+        max_searches: The most searches for a saddle. The lowest minima are served first.
+        **options: Those of `multistart`. `method` is for the first descent only.
+    """
+    check_count("max_searches", max_searches, 1)
+    with job_of(cost, starts, args, **options) as job:
+        check_survey(job, symmetry, tolerance)
+        if np.ndim(job.atol) or job.task.settings.history:
+            raise TypeError(
+                "transitions makes starts of its own, so it takes one atol and no history."
+            )
+        bar = open_bar(desc="transitions", unit=" searches") if job.progress else None
+        with contextlib.nullcontext() if bar is None else bar:
+            explorer = _Explorer(dataclasses.replace(job, progress=False), symmetry, tolerance)
+            network = explorer.explore(int(max_searches), bar)
+    if network.minima.continuous.any():
+        warn(FAMILY_ADVICE)
+    return network
+
+
+class _Explorer:
+    """All solves so far. The tables are made anew in each round, so solves are known by number."""
+
+    def __init__(self, job: Job, symmetry: Any, tolerance: Any) -> None:
+        self.job, self.symmetry, self.tolerance = job, symmetry, tolerance
+        self.space, self.rng = job.task.objective.space, np.random.default_rng(0)
+        self.first = job.run(_PLANNED)
+        self.evaluations = int(np.sum(np.asarray(self.first.evaluations)))
+        self.descents, self.searches = [self.first], []  # type: ignore[var-annotated]
+        self.sides: dict[
+            int, int
+        ] = {}  # from a search to the first of the two descents from its end
+
+    def explore(self, max_searches: int, bar: Any) -> Network:
+        minima, quiet = self._table(self.descents, 0), np.zeros(0, int)
+        starts, sources = (
+            [np.asarray(x)[: min(max_searches // 2 + 1, 4096)] for x in self.job.starts],
+            np.zeros(0, int),
+        )
+        while True:
+            earlier = _count(self.searches)
+            self.searches.append(self._solve(SaddleSearch(), starts, _SEARCH_STEPS))
+            saddles = self._table(self.searches, 1)
+            finders = _first_of_each(saddles)
+            if (fresh := np.flatnonzero(finders >= earlier)).size:
+                self._descend(saddles[fresh], finders[fresh])
+                minima = self._table(self.descents, 0)
+            if bar is not None:
+                bar.set_postfix_str(f"{len(minima)} minima, {len(saddles)} saddles", refresh=False)
+                bar.update(len(starts[0]))
+
+            # A minimum is known by the first descent that reached it.
+            quiet = np.pad(quiet, (0, minima.labels.size - quiet.size))
+            quiet[np.unique(sources)] += 1
+            if sources.size:
+                quiet[sources[finders[fresh] - earlier]] = 0
+            names = _first_of_each(minima)
+            active = np.flatnonzero(quiet[names] < _QUIET)
+            room = (max_searches - _count(self.searches)) // _SEARCHES
+            if not active.size or room < 1 or time.perf_counter() > self.job.deadline:
+                return self._network(minima, saddles, exhausted=not active.size)
+            each = np.repeat(
+                active[:room],
+                max(_SEARCHES, min(_PLANNED // len(active), room * _SEARCHES // len(active))),
+            )
+            starts, sources = self._kicked(minima, each), names[each]
+
+    def _solve(self, method: Method | None, starts: list, max_steps: int | None = None) -> Result:
+        task = self.job.task
+        limit = task.settings.max_steps if max_steps is None else np.array(max_steps, np.int32)
+        settings = dataclasses.replace(task.settings, max_steps=limit)
+        task = dataclasses.replace(
+            task, stages=choose_stages(self.space, method), settings=settings
+        )
+        result = dataclasses.replace(self.job, task=task, starts=starts).run(_PLANNED)
+        self.evaluations += int(np.sum(np.asarray(result.evaluations)))
+        return result
+
+    def _table(self, results: list[Result], index: int) -> Landscape:
+        alike = [dataclasses.replace(x, method=results[0].method, aux=None) for x in results]
+        joined = jax.device_put(jax.tree.map(lambda *x: np.concatenate(x), *alike))
+        table = Ends(self.job.task.objective, joined, self.symmetry, self.tolerance).table()
+        return table[table.index == index]
+
+    def _descend(self, saddles: Landscape, finders: np.ndarray) -> None:
+        """Follow the flow down both sides. It can end on another saddle, which the default leaves."""
+        seen = inspect_all(
+            self.job.task.objective, list(map(np.asarray, jax.tree.leaves(saddles.points)))
+        )
+        flowed = self._solve(
+            GradientFlow(), [x[:, 1:].reshape(-1, *x.shape[2:]) for x in seen.neighbours]
+        )
+        self.sides.update(
+            zip(finders.tolist(), _count(self.descents) + 2 * np.arange(len(finders)), strict=True)
+        )
+        self.descents.append(self._solve(None, jax.tree.leaves(flowed.point)))
+
+    def _kicked(self, minima: Landscape, which: np.ndarray) -> list:
+        """Return points at random angles from these minima."""
+        parts, arrays = [], [np.asarray(x) for x in jax.tree.leaves(minima.points)]
+        lengths = jax.tree.map(
+            lambda x: x[0], inspect_all(self.job.task.objective, [x[:1] for x in arrays]).lengths
+        )
+        for first in range(0, len(which), _SEARCHES):
+            points = [x[np.resize(which[first : first + _SEARCHES], _SEARCHES)] for x in arrays]
+            noise = [
+                self.rng.normal(size=x.shape) + 1j * self.rng.normal(size=x.shape) for x in points
+            ]
+            noise = [
+                (z if np.iscomplexobj(x) else z.real).astype(x.dtype)
+                for x, z in zip(points, noise, strict=True)
+            ]
+            reach = self.rng.uniform(*_REACH, _SEARCHES).astype(self.space.dtype)
+            parts.append(run_compiled(_kick, self.space, lengths, points, noise, reach))
+        return [np.concatenate(x)[: len(which)] for x in zip(*parts, strict=True)]
+
+    def _network(self, minima: Landscape, saddles: Landscape, exhausted: bool) -> Network:
+        edges = np.full((len(saddles), 2), -1)
+        for search, descent in self.sides.items():
+            if saddles.labels[search] >= 0:
+                edges[saddles.labels[search]] = minima.labels[descent : descent + 2]
+        labels = minima.labels[: _count([self.first])]
+        counts = np.bincount(labels[labels >= 0], minlength=len(minima))
+        minima = dataclasses.replace(minima, labels=labels, counts=counts, result=self.first)
+        return Network(minima, saddles, edges, self.evaluations, exhausted)
+
+
+def _count(results: list[Result]) -> int:
+    return sum(x.status.size for x in results)
+
+
+def _first_of_each(table: Landscape) -> np.ndarray:
+    """Return the first solve that ended at each entry."""
+    entries, first = np.unique(table.labels, return_index=True)
+    return first[entries >= 0]
+
+
+def _kick(space: Space, lengths: Any, points: list, noise: list, reach: Any) -> list:
+    def one(arrays: list, noise: list, reach: Any) -> list:
+        point = space.pack(arrays)
+        direction = space.tangent(point, space.pack(noise))
+        moved = add_scaled(
+            point, ratio(reach, space.norm(direction), 0), space.stretched(lengths, direction)
+        )
+        return jax.tree.leaves(space.unpack(space.project(moved)))
+
+    return jax.vmap(one)(points, noise, reach)
