@@ -6,6 +6,7 @@ setting for this, so the function is traced and its operations are batched one b
 where `vmap` would move the axis, and by `vmap` itself for all the rest.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from .refill import refilled_loop
 
 _ENTRIES = 128  # of a point, up to which the batch axis is better placed last
 _NARROW = 8  # lanes, below which it is not
+_COPIES = 3  # of an operand, from which it is worth storing
 _MANY = 1000  # starts, from which refilled lanes in large kernels repay their compilation
 _LONG_COST = 80  # equations, beyond which they do not
 _DEPTH = 15  # so that few lanes idle at the end of a batch; odd, which a cache prefers
@@ -68,6 +70,13 @@ class _Lanes(NamedTuple):
         shape = jnp.shape(value.array)
         return lax.broadcast_in_dim(value.array, (*shape, self.count), range(len(shape)))
 
+    def widened(self, value: _Value, shape: tuple[int, ...]) -> Array:
+        """Broadcast an operand. Without a barrier XLA would compute it again for every copy."""
+        array = self.spread(value)
+        if value.batched and array.size * _COPIES <= math.prod(shape):
+            array = lax.optimization_barrier(array)
+        return jnp.broadcast_to(array, shape)
+
     def run(self, program: Any, inputs: Sequence[_Value]) -> list[_Value]:
         return evaluate(program, inputs, self.apply, _Value)
 
@@ -83,7 +92,7 @@ class _Lanes(NamedTuple):
             refill = self.width < self.count and TRIALS in str(equation.source_info.name_stack)
             results = (self.refilled if refill else self.loop)(Loop.of(equation, inputs))
         elif name in ELEMENTWISE:
-            results = bind(equation, [jnp.broadcast_to(self.spread(x), shapes[0]) for x in inputs])
+            results = bind(equation, [self.widened(x, shapes[0]) for x in inputs])
         elif name in _LEAVING_LAST_AXIS:
             results = bind(equation, list(map(self.spread, inputs)))
         elif name == "broadcast_in_dim":

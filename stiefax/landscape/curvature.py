@@ -96,13 +96,12 @@ class Inspection(NamedTuple):
     """All that the Hessian says of a point. Lengths are in the units of its `Site`."""
 
     nature: Classification
-    error: Array  # the distance that Newton's step suggests is left
     flat: Array  # the part of the nullity that is zero outright
     softest: Array  # the least |eigenvalue| outside the nullity
     stiffest: Array
     size: Array
     lengths: Any  # of the free leaves
-    neighbours: list  # the point nudged along a flat direction, and both ways along the lowest
+    neighbours: list  # after Newton's step, and a nudge along a flat direction and ± the lowest
 
 
 def _classify(objective: Objective, arrays: list, rtol: Any) -> Classification:
@@ -168,13 +167,12 @@ def _visit(objective: Objective, point: Vector, rtol: Any, is_end: bool) -> tupl
     flat = is_flat.sum()
     found = Inspection(
         nature=Classification(flat, flat, users * problem.unit, critical, is_partial(space)),
-        error=jnp.linalg.norm(steps),
         flat=flat,
         softest=zero,
         stiffest=largest * problem.unit,
         size=space.size(here.point),
         lengths=problem.lengths,
-        neighbours=jax.tree.leaves(jax.vmap(space.unpack)(tuple(x[1:] for x in places))),
+        neighbours=jax.tree.leaves(jax.vmap(space.unpack)(places)),
     )
     onward = tuple(x[0] for x in places), is_doubtful & (critical | is_end)
     return onward, (found, values * problem.unit, zero * problem.unit)

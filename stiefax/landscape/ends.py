@@ -19,6 +19,7 @@ from .table import Landscape
 
 _SAMPLE = 8  # end points examined to judge a larger set
 _SMALL = 64  # entries of a point, up to which that many are inspected in one call
+_AFFORDABLE = 10**7  # entries of the Hessians at all ends
 _WIDEST = 0.05  # tolerance that is guessed
 
 
@@ -32,6 +33,7 @@ class Ends:
             symmetry,
             tolerance,
         )
+        self.least = 1e-4 if objective.is_double else 1e-3  # tolerance
         self.rows = np.flatnonzero(result.converged)
         keep = slice(None) if self.rows.size == result.status.size else self.rows
         self.values, self.grad_norms = (
@@ -60,13 +62,23 @@ class Ends:
                 None,
                 self.result,
             )
+        points = self.arrays
         self._measure()
-        groups, continuous, blurred = self._group()
-        chosen = least_of_each(groups, self.grad_norms)
-        seen, labels[self.rows] = self.inspect(chosen), groups
+        if self.guess > self.least and self.rows.size * (space.entries**2 + 2000) <= _AFFORDABLE:
+            # Newton's step makes the ends far more accurate, and so tells closer attractors apart.
+            self.arrays = [x[:, 0] for x in self.inspect(np.arange(self.rows.size)).neighbours]
+            self._measure()
+        while True:  # an entry that the sample missed may be less accurate than all in it
+            groups, continuous, blurred = self._group()
+            chosen = least_of_each(groups, self.grad_norms)
+            seen, guess = self.inspect(chosen), self.guess
+            self.guess = max(guess, self._guess(chosen, seen))
+            if self.given or guess >= _WIDEST or self.guess < 1.5 * guess:
+                break
+        self.guess, labels[self.rows] = guess, groups
         nature = seen.nature
         return Landscape(
-            points=space.structure.unflatten(jax.device_put([x[chosen] for x in self.arrays])),
+            points=space.structure.unflatten(jax.device_put([x[chosen] for x in points])),
             values=self.values[chosen],
             index=nature.index,
             nullity=nature.nullity,
@@ -84,9 +96,10 @@ class Ends:
 
     def _measure(self) -> None:
         """Sketch the ends, and find how far two at one critical point may differ."""
-        objective, space = self.objective, self.objective.space
+        space = self.objective.space
         worst = np.argmax(self.grad_norms)
-        seen = self.inspect(np.append(_spread(np.argsort(self.values))[1:], worst))
+        sample = np.append(_spread(np.argsort(self.values))[1:], worst)
+        seen = self.inspect(sample)
         lengths = jax.tree.map(lambda x: x[0], seen.lengths)
         self.sketch = Sketcher(space, self.symmetry, lengths, self.rows.size)
         self.sketches = self.sketch(self.arrays)
@@ -98,20 +111,26 @@ class Ends:
             elsewhere = np.linalg.norm(self.sketch([np.asarray(x)[None] for x in away]))
             self.size = max(self.size, float(np.nan_to_num(elsewhere)))
 
-        # The gradient of a free leaf is in the user's units, and the curvatures are not.
-        gradient = 0.0 if space.free_leaves else float(self.grad_norms[worst])
-        errors = np.fmax(gradient / seen.softest, (10 if space.free_leaves else 1) * seen.error)
-        errors = np.where(seen.nature.nullity > seen.flat, np.fmax(errors, 4 * seen.error), errors)
+        self.guess = max(self._guess(sample, seen), self.least)
         rounding = max(space.epsilon, float(np.finfo(self.values.dtype).eps))
-        self.guess = max(
-            4 * float(np.nan_to_num(errors / seen.size).max()),
-            1e-4 if objective.is_double else 1e-3,
-        )
-        self.tolerance = float(self.given or min(self.guess, _WIDEST))
         stiffest = np.nan_to_num(seen.stiffest * seen.size**2).max()
-        self.value_noise = rounding * (np.abs(self.values).max() + stiffest)
-        self.value_error = 100 * self.value_noise + 10 * gradient * self.tolerance * seen.size.max()
-        self.value_error += stiffest * self.tolerance**2 * bool(space.free_leaves)
+        self.value_error = 100 * rounding * (np.abs(self.values).max() + stiffest)
+        if space.free_leaves:  # their gradient is in the user's units, and the curvatures are not
+            self.value_error += stiffest * self.tolerance**2
+        else:
+            gradient = float(self.grad_norms[worst])
+            distance = np.fmax(gradient / seen.softest, self.tolerance * seen.size).max()
+            self.value_error += 10 * gradient * min(distance, _WIDEST * seen.size.max())
+
+    @property
+    def tolerance(self) -> float:
+        return float(self.given or min(self.guess, _WIDEST))
+
+    def _guess(self, ends: np.ndarray, seen: Inspection) -> float:
+        """Return a tolerance from how far Newton's step moves the invariants of these ends."""
+        moves = self.sketch([x[:, 0] for x in seen.neighbours]) - self.sketches[ends]
+        errors = np.nan_to_num(np.linalg.norm(moves, axis=1)) / (self.size or 1)
+        return float(np.max(errors * np.where(seen.nature.nullity > seen.flat, 20, 5)))
 
     def _group(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the group of each end, by rising value, and which groups are families or blurred."""
@@ -161,7 +180,7 @@ class Ends:
         """Tell whether a flat direction changes the invariant, so that the symmetry misses it."""
         if not seen.flat.any():
             return seen.flat > 0
-        change = self.sketch([x[:, 0] for x in seen.neighbours]) - self.sketches[ends]
+        change = self.sketch([x[:, 1] for x in seen.neighbours]) - self.sketches[ends]
         return (seen.flat > 0) & (
             np.linalg.norm(change, axis=1) > 0.05 * NUDGE * self.size / seen.size
         )

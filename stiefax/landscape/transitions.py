@@ -144,7 +144,7 @@ class _Explorer:
             self.job.task.objective, list(map(np.asarray, jax.tree.leaves(saddles.points)))
         )
         flowed = self._solve(
-            GradientFlow(), [x[:, 1:].reshape(-1, *x.shape[2:]) for x in seen.neighbours]
+            GradientFlow(), [x[:, 2:].reshape(-1, *x.shape[2:]) for x in seen.neighbours]
         )
         self.sides.update(
             zip(finders.tolist(), _count(self.descents) + 2 * np.arange(len(finders)), strict=True)

@@ -31,7 +31,7 @@ class GradientFlow(Method):
         tolerance: The error allowed in a step, relative to the step's length.
     """
 
-    tolerance: Any = 5e-3
+    tolerance: Any = 0.015
     retraction = Polar()
     check = Check.GRADIENT
 

@@ -39,21 +39,23 @@ class SaddleSearch(Method):
         space, hessian, g = problem.space, problem.hessian(here.point), here.gradient
         # The gradient has no part along a symmetry, so a search from it passes over those.
         seed = select(state.is_unstable, space.tangent(here.point, state.mode), g)
-        mode, curvature = _softest(problem, hessian, seed)
+        gentle, mode, curvature = _softest(problem, hessian, seed)
+        shift = here.grad_norm / space.size(here.point)
+        is_unstable = curvature < -shift / 4  # a symmetry can feign a little
+        mode = select(is_unstable, mode, gentle)
         slope = space.inner(g, mode)
         climb = jnp.where(
-            curvature < 0, slope / -curvature, jnp.where(slope < 0, -1, 1) * state.radius
+            is_unstable, slope / -curvature, jnp.where(slope < 0, -1, 1) * state.radius
         )
 
         def across(vector: Vector) -> Vector:
             return add_scaled(vector, -space.inner(vector, mode), mode)
 
-        shift = here.grad_norm / space.size(here.point)
         descent = truncated_cg(
             space,
             lambda vector: across(add_scaled(hessian(vector), shift, vector)),
             across(g),
-            jnp.where(curvature < 0, state.radius, state.radius / 4),
+            jnp.where(is_unstable, state.radius, state.radius / 4),
             forcing(problem, here),
             jnp.minimum(_RELAXATIONS + space.dimension // 4, problem.allowance - _REFINEMENTS - 1),
         )
@@ -61,25 +63,27 @@ class SaddleSearch(Method):
         move = move_along(problem, self.retraction, here, step, problem.number(1))
         outcome = attempt(problem, here, move)
         accept = outcome.trial.is_finite
-        overshot = (curvature < 0) & (
+        overshot = is_unstable & (
             slope * space.inner(outcome.trial.gradient, mode) < -(slope**2) / 2
         )
         radius = jnp.where(
             overshot | ~accept, state.radius / 2, jnp.minimum(1.5 * state.radius, _STRIDE)
         )
-        is_symmetry = (jnp.abs(slope) < here.grad_norm / 50) & (-curvature < shift)
         trial = Trial(
             move, outcome, accept, move.distance, _REFINEMENTS + descent.products, forced=True
         )
-        return trial, _State(mode, (curvature < 0) & ~is_symmetry, radius)
+        return trial, _State(mode, is_unstable, radius)
 
 
-def _softest(problem: Problem, hessian: Operator, seed: Vector) -> tuple[Vector, Array]:
-    """Lower the Rayleigh quotient by conjugate gradients. Return the unit vector and its quotient."""
+def _softest(problem: Problem, hessian: Operator, seed: Vector) -> tuple[Vector, Vector, Array]:
+    """Lower the Rayleigh quotient by conjugate gradients.
+
+    Returns the unit vector after two steps, that after all of them, and the latter's quotient.
+    """
     space = problem.space
 
     def refine(turn: Array, state: tuple) -> tuple:
-        v, Hv, search, squares = state
+        early, v, Hv, search, squares = state
         d = add_scaled(search, -space.inner(search, v), v)
         d = scaled(ratio(1, space.norm(d), 0), d)
         Hd = hessian(d)
@@ -92,8 +96,14 @@ def _softest(problem: Problem, hessian: Operator, seed: Vector) -> tuple[Vector,
         residual = add_scaled(Hv, -space.inner(v, Hv), v)
         new = space.inner(residual, residual)
         search = add_scaled(scaled(-1, residual), ratio(new, squares, 0), search)
-        return v, Hv, scaled(new > problem.epsilon * space.inner(Hv, Hv), search), new
+        return (
+            select(turn <= 2, v, early),
+            v,
+            Hv,
+            scaled(new > problem.epsilon * space.inner(Hv, Hv), search),
+            new,
+        )
 
-    start = zeros_like(seed), zeros_like(seed), seed, problem.number(0)
-    v, Hv, _, _ = lax.fori_loop(0, _REFINEMENTS, refine, start)
-    return v, space.inner(v, Hv)
+    start = seed, zeros_like(seed), zeros_like(seed), seed, problem.number(0)
+    early, v, Hv, _, _ = lax.fori_loop(0, _REFINEMENTS, refine, start)
+    return early, v, space.inner(v, Hv)
