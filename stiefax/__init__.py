@@ -1,10 +1,13 @@
 """Optimisation under orthogonality constraints, UᴴU = I, in JAX."""
 
 from . import charts, costs, optim, plot
-from .geometry.leaves import Flattened
+from .geometry.layouts import Flattened, UnitVectors
+from .geometry.marks import Generalized, Scaled
+from .geometry.masks import by_path
 from .geometry.points import (
     embedded_gradient,
     feasibility,
+    initializer,
     multipliers,
     project,
     random_point,
@@ -38,6 +41,7 @@ __all__ = [
     "Constant",
     "Criticality",
     "Flattened",
+    "Generalized",
     "GradientFlow",
     "History",
     "LBFGS",
@@ -47,9 +51,12 @@ __all__ = [
     "Polar",
     "QR",
     "Result",
+    "Scaled",
     "Status",
     "SteepestDescent",
     "TrustRegion",
+    "UnitVectors",
+    "by_path",
     "charts",
     "check_critical",
     "classify",
@@ -57,6 +64,7 @@ __all__ = [
     "critical_points",
     "embedded_gradient",
     "feasibility",
+    "initializer",
     "map_basins",
     "minimize",
     "multipliers",

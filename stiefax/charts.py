@@ -32,7 +32,8 @@ def generator(U: Any, Z: Any, rows: Any) -> Array:
     W_I holds the skew matrices that are zero wherever neither the row nor the column is in `rows`.
     """
     U = _tall(U)
-    (Z,) = Space.of(U)[0].pack_like(Z, "Z")
+    space = Space.of(U)[0]
+    (Z,) = space.pack(space.arrays_like(Z, "Z"))
     rows = pivoted.pivot_rows(U, _full_rank(U, rows))
     A, K = pivoted.blocks(U, Z, rows)
     lower = jnp.zeros((len(U), len(U)), U.dtype).at[:, rows].set(K)

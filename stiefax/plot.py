@@ -63,7 +63,9 @@ def slice_starts(
         keys = iter(jax.random.split(jax.random.key(0) if key is None else key, 2 * len(point)))
         pair = [tuple(jax.random.normal(next(keys), x.shape, x.dtype) for x in point) for _ in "XY"]
     else:
-        pair = [space.pack_like(direction, "each direction") for direction in directions]
+        pair = [
+            space.pack_change(point, space.arrays_like(x, "each direction")) for x in directions
+        ]
     X, Y = (space.tangent(point, scaled(1 / space.norm(vector), vector)) for vector in pair)
     Y = add_scaled(Y, -space.inner(X, Y) / space.inner(X, X), X)
     if not jnp.minimum(space.norm(X), space.norm(Y)) > space.epsilon**0.5:

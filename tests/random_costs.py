@@ -65,6 +65,11 @@ def products_in_a_loop(rng, X):
     return lax.fori_loop(0, 2, lambda _, Y: jnp.tanh(Y @ S.T), X)
 
 
+def unrolled(rng, X):
+    terms = [(rng.normal(), square(rng, X.shape[1])) for _ in range(9)]
+    return sum(a * jnp.tanh(X @ S + jnp.diag(S)[:1]) * X[k % 3] for k, (a, S) in enumerate(terms))
+
+
 # Each maps a real matrix to another of the same shape.
 OPERATIONS = {
     "entries": lambda rng, X: jnp.tanh(X) * rng.normal(size=X.shape[1]) + X**2,
@@ -88,6 +93,7 @@ OPERATIONS = {
     ),
     "switch": lambda rng, X: lax.switch(X[0].argmax(), [jnp.sin, jnp.tanh, jnp.negative], X),
     "scan": scanned,
+    "unrolled": unrolled,
     "convolution": convolved,
     "fft": lambda rng, X: jnp.fft.fft(X, axis=int(rng.integers(2)), norm="ortho").real,
     "gather": lambda rng, X: X[rows(rng, X)] * X[X[:, 0].argmax()] + X,

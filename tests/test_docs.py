@@ -65,4 +65,6 @@ def test_imports_point_one_way(layer, below):
                 isinstance(node, ast.ImportFrom)
                 and node.level == len(path.relative_to(ROOT).parts) - 1
             ):
-                assert node.module.split(".")[0] in {"_tuning", "_values", *below}, path.name
+                assert node.module.split(".")[0] in {"_sharding", "_tuning", "_values", *below}, (
+                    path.name
+                )

@@ -23,6 +23,7 @@ from .refill import refilled_loop
 _ENTRIES = 128  # of a point, up to which the batch axis is better placed last
 _NARROW = 8  # lanes, below which it is not
 _COPIES = 3  # of an operand, from which it is worth storing
+_LONG_STACK, _TINY = 64, 32  # matrices, and entries of each, for a training step in lanes
 _MANY = 1000  # starts, from which refilled lanes in large kernels repay their compilation
 _LONG_COST = 80  # equations, beyond which they do not
 _DEPTH = 15  # so that few lanes idle at the end of a batch; odd, which a cache prefers
@@ -46,8 +47,25 @@ def lane_depth(plain: Callable, entries: int, width: int, count: int, cost: Any)
     return _DEPTH if gains else plain(entries, width, count, cost)
 
 
+def on_matrices(plain: Callable, function: Callable, U: Array, *others: Any) -> Any:
+    """Run a long stack of tiny matrices in lanes."""
+    *stack, n, p = U.shape
+    count, on_a_mesh = math.prod(stack), not jax.typeof(U).sharding.mesh.empty
+    if not isinstance(count, int) or count < _LONG_STACK or n * p > _TINY or p > 4 or on_a_mesh:
+        return plain(function, U, *others)
+    arrays = jax.tree.map(lambda x: x.reshape(count, *x.shape[-2:]), (U, *others))
+    example = jax.tree.map(lambda x: x[0], arrays)
+    if any(
+        x.primitive.name.startswith("custom")
+        for x in nested(jax.make_jaxpr(function)(*example).eqns)
+    ):
+        return plain(function, U, *others)  # its derivative would be lost
+    results = lanewise(function, count, *arrays)
+    return jax.tree.map(lambda x: x.reshape(*stack, *x.shape[1:]), results)
+
+
 def lanewise(function: Callable, width: int, *args: Any) -> Any:
-    """Return `jax.vmap(function)(*args)`. The result must not be differentiated.
+    """Return `jax.vmap(function)(*args)`. It drops custom derivatives.
 
     A loop that is marked `TRIALS` runs `width` members of the batch at a time.
     """

@@ -22,8 +22,7 @@ _LARGE = 64  # rows, from which AU is faster as (UᴴA)ᴴ
 
 
 def matmul(plain: Callable, X: Array, Y: Array) -> Array:
-    large = math.prod(X.shape[-2:]) * Y.shape[-1] > _FUSED
-    if large or jax.typeof(X).sharding.mesh.explicit_axes:
+    if math.prod(X.shape[-2:]) * Y.shape[-1] > _FUSED:
         return plain(X, Y)
     return jnp.sum(X[..., :, :, None] * Y[..., None, :, :], axis=-2)
 
@@ -56,6 +55,10 @@ def replace_row(plain: Callable, X: Array, index: Array, row: Array) -> Array:
     if row.size > _SHORT_ROW:
         return plain(X, index, row)
     return jnp.where(lax.broadcasted_iota(jnp.int32, X.shape, 0) == index, row, X)
+
+
+def resolvent(plain: Callable, D: Array) -> Array:
+    return plain(D) if D.shape[-1] > _UNROLLED_INVERSE else _eliminated(linalg.eye_like(D) - D)
 
 
 def inverse(plain: Callable, X: Array) -> Array:

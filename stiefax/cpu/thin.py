@@ -12,12 +12,15 @@ from jax.extend.core import ClosedJaxpr
 
 from .equations import understood
 from .jaxprs import bind, evaluate
+from .rolling import is_long, run_rolled
 
 _THIN = 32  # the most columns of a thin matrix
 _LARGE = 256  # the fewest rows and columns of a large one
 
 
 def run_jaxpr(plain: Callable, jaxpr: Any, inputs: list) -> list:
+    if is_long(jaxpr):
+        return run_rolled(jaxpr, inputs, _apply)
     if not any(map(_thin_operand, jaxpr.eqns)):
         return plain(jaxpr, inputs)
     return evaluate(ClosedJaxpr(jaxpr, []), inputs, _apply)

@@ -1,6 +1,7 @@
 """One array of a point: its constraint, and its conversion to and from tall matrices."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -9,47 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-
-@dataclasses.dataclass(frozen=True)
-class Flattened:
-    """Marks a leaf in `constrained=` that is orthonormal once reshaped to `(-1, shape[-1])`.
-
-    This is the usual constraint on a convolution kernel of shape `(height, width, in, out)`.
-    """
+from .layouts import Layout
 
 
 @dataclasses.dataclass(frozen=True)
 class Leaf:
-    """The form of one array of a point. `constraint` is True, False or `Flattened()`."""
+    """The form of one array of a point. A free one has no layout."""
 
     path: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    constraint: Any
+    layout: Layout | None
 
     @property
     def constrained(self) -> bool:
-        return self.constraint is not False
+        return self.layout is not None
 
-    @property
-    def _matrix_shape(self) -> tuple[int, ...]:
-        if len(self.shape) == 1:
-            return (*self.shape, 1)
-        if isinstance(self.constraint, Flattened):
-            return (math.prod(self.shape[:-1]), self.shape[-1])
-        return self.shape
-
-    @property
-    def _wide(self) -> bool:
-        return self._matrix_shape[-2] < self._matrix_shape[-1]
-
-    @property
+    @functools.cached_property
     def packed_shape(self) -> tuple[int, ...]:
         """A stack of tall matrices if constrained, and otherwise one column."""
-        if not self.constrained:
-            return (math.prod(self.shape), 1)
-        *stack, n, p = self._matrix_shape
-        return (*stack, max(n, p), min(n, p))
+        return self.layout.folded_shape(self.shape) if self.layout else (math.prod(self.shape), 1)
 
     @property
     def packed_dtype(self) -> np.dtype:
@@ -75,15 +55,12 @@ class Leaf:
             return 2 * entries - self.columns * p
         return entries - self.columns * (p + 1) // 2
 
-    def pack(self, array: Any) -> Array:
+    def fold(self, array: Any) -> Array:
         array = jnp.asarray(array).astype(self.packed_dtype)
-        if not self.constrained:
-            return array.reshape(self.packed_shape)
-        array = array.reshape(self._matrix_shape)
-        return array.mT if self._wide else array
+        return self.layout.fold(array) if self.layout else array.reshape(self.packed_shape)
 
-    def unpack(self, packed: Array) -> Array:
-        return (packed.mT if self.constrained and self._wide else packed).reshape(self.shape)
+    def unfold(self, stack: Array) -> Array:
+        return self.layout.unfold(stack, self.shape) if self.layout else stack.reshape(self.shape)
 
     def check_form(self, name: str) -> None:
         """Raise if an array of this shape cannot be orthonormal."""
@@ -97,6 +74,10 @@ class Leaf:
                 f"{name}{self.path} is empty: its shape is {self.shape}. "
                 "It needs at least one row and one column."
             )
+        try:
+            _ = self.packed_shape
+        except ValueError as misfit:
+            raise ValueError(f"{name}{self.path} {misfit}.") from None
 
 
 def floating(dtype: Any) -> np.dtype:

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import PartitionSpec
 
 from .._tuning import tunable
 
@@ -46,9 +44,6 @@ def scale(factor: Array | float, X: Array) -> Array:
 @tunable
 def matmul(X: Array, Y: Array) -> Array:
     """Return XY at full precision."""
-    if (sharding := jax.typeof(X).sharding).mesh.explicit_axes:  # JAX must be told the result's
-        rows = sharding.update(spec=PartitionSpec(*sharding.spec[:-1], None))
-        return jnp.matmul(X, Y, precision=PRECISION, out_sharding=rows)
     return jnp.matmul(X, Y, precision=PRECISION)
 
 
@@ -122,6 +117,7 @@ def inverse(X: Array) -> Array:
     return jnp.linalg.inv(X)
 
 
+@tunable
 def resolvent(D: Array) -> Array:
     """Return (I − D)⁻¹. For a D so small that D⁴ is rounding, (I + D)(I + D²) is much faster."""
     identity, square = eye_like(D), matmul(D, D)

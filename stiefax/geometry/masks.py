@@ -1,33 +1,74 @@
 """The `constrained=` argument."""
 
+import dataclasses
+import fnmatch
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import GetAttrKey, keystr
 
-from .leaves import Flattened
+from .layouts import Mark
+
+
+def by_path(patterns: Mapping[str, Any]) -> Callable[[Any], Any]:
+    """Make a whole mask for `constrained=` from glob patterns on paths such as `layers/0/kernel`.
+
+    Args:
+        patterns: A mark for each pattern. The first match counts, and other leaves are free. A `*`
+            also matches `/`. A pattern that matches nothing is an error.
+    """
+    if not isinstance(patterns, Mapping) or not all(isinstance(key, str) for key in patterns):
+        raise TypeError(f'by_path takes a dict such as {{"*kernel": True}}, not {patterns!r}.')
+    for pattern, mark in patterns.items():
+        check_mark(f"The mark for {pattern!r}", mark)
+    return _ByPath(tuple(patterns.items()))
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByPath:
+    patterns: tuple[tuple[str, Any], ...]
+
+    def __call__(self, tree: Any) -> Any:
+        found, structure = jax.tree.flatten_with_path(tree)
+        paths = [path_name(keys) for keys, _ in found]
+        marks: dict[str, Any] = {}
+        for pattern, mark in self.patterns:
+            matches = [path for path in paths if fnmatch.fnmatchcase(path, pattern)]
+            if not matches:
+                shown = ", ".join(paths[:8]) + ", ..." * (len(paths) > 8)
+                raise ValueError(f"The pattern {pattern!r} matches no leaf. The paths are: {shown}")
+            marks = dict.fromkeys(matches, mark) | marks
+        return structure.unflatten(marks.get(path, False) for path in paths)
+
+
+def path_name(keys: tuple) -> str:
+    return "/".join(_names(keys))
+
+
+def check_mark(name: str, mark: Any) -> None:
+    if not isinstance(mark, bool | np.bool_ | Mark):
+        raise TypeError(
+            f"{name} must be True, False or stiefax.Flattened() or another mark, but it is {mark!r}."
+        )
 
 
 def leaf_constraints(constrained: Any, point: Any, name: str) -> tuple:
-    """Return True, False or `Flattened()` for each leaf of a point."""
+    """Return True, False or a mark for each leaf of a point."""
     if constrained is None:
         return (True,) * len(jax.tree.leaves(point))
     # A mask shaped like an Equinox model is callable too, but its leaves are not.
     is_function = callable(constrained) and all(map(callable, jax.tree.leaves(constrained)))
-    if is_function and constrained is not Flattened:
+    if is_function and not (isinstance(constrained, type) and issubclass(constrained, Mark)):
         constrained = constrained(point)
     for path, mark in jax.tree.leaves_with_path(constrained):
-        if not isinstance(mark, bool | np.bool_ | Flattened):
-            raise TypeError(
-                f"constrained{keystr(path)} must be True, False or stiefax.Flattened(), "
-                f"but it is {mark!r}."
-            )
+        check_mark(f"constrained{keystr(path)}", mark)
     try:
         marks = jax.tree.leaves(jax.tree.broadcast(constrained, point))
     except (ValueError, TypeError):
         marks = _match_by_name(constrained, point, name)
-    return tuple(mark if isinstance(mark, Flattened) else bool(mark) for mark in marks)
+    return tuple(mark if isinstance(mark, Mark) else bool(mark) for mark in marks)
 
 
 def _match_by_name(constrained: Any, point: Any, name: str) -> list:
@@ -46,7 +87,7 @@ def _match_by_name(constrained: Any, point: Any, name: str) -> list:
         details += [f"there is no {', '.join(unknown[:5])}"] if unknown else []
         raise ValueError(
             f"`constrained` does not match the structure of {name}: {'; '.join(details)}. Give "
-            "True, False or stiefax.Flattened() for each leaf or subtree, or a function from "
+            "True, False or a mark for each leaf or subtree, or a function from "
             f"{name} to such a tree."
         ) from None
     return [marks[key] for key in owners if key is not None]

@@ -1,6 +1,7 @@
 """The public geometry functions. Each takes any form of point: see `constrained=`."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,18 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._sharding import automatically
 from .._values import is_traced, warn
 from . import stiefel
+from .layouts import Flattened, Matrices
 from .leaves import Leaf, as_array, floating, is_typed_array
-from .masks import leaf_constraints
-from .polar import polar
+from .marks import layout_of, metric_of
+from .masks import check_mark, leaf_constraints
+from .metrics import EUCLIDEAN, Metric
 from .retractions import orthonormal_factor
 from .space import Space
 
 ENABLE_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) before creating any array'
 
 
-def random_point(key: Array, shape: int | Sequence[int], dtype: Any = None) -> Array:
+def random_point(
+    key: Array, shape: int | Sequence[int], dtype: Any = None, constrained: Any = True
+) -> Array:
     """Draw a point from the uniform (Haar) distribution. It also serves as a Flax initialiser.
 
     Args:
@@ -27,22 +33,39 @@ def random_point(key: Array, shape: int | Sequence[int], dtype: Any = None) -> A
         shape: `(n, p)` for orthonormal columns, or rows if n < p, and `(n,)` for a unit vector.
             Leading axes are a batch. Square matrices come with both signs of the determinant.
         dtype: A real or complex floating dtype; by default JAX's own.
+        constrained: The mark that the point must meet.
     """
     if dtype is not None and not jnp.issubdtype(dtype, jnp.inexact):
         raise TypeError(f"dtype must be a floating or complex type, but it is {np.dtype(dtype)}.")
     shape = tuple(shape) if isinstance(shape, Sequence) else (shape,)
-    leaf = Leaf("", shape, floating(float if dtype is None else dtype), True)
+    check_mark("constrained", constrained)
+    if not constrained:
+        raise ValueError("A free leaf has no uniform distribution. Draw it with jax.random.")
+    leaf = Leaf("", shape, floating(float if dtype is None else dtype), layout_of(constrained))
     leaf.check_form("the point")
     if dtype is not None:
         warn_if_narrowed([np.empty(0, dtype)], "the dtype asked for")
     gaussian = jax.random.normal(key, leaf.packed_shape, leaf.packed_dtype)
-    return leaf.unpack(orthonormal_factor(gaussian)).astype(leaf.dtype)
+    U = metric_of(constrained, leaf, "the point").colour(orthonormal_factor(gaussian))
+    return leaf.unfold(U).astype(leaf.dtype)
+
+
+def initializer(mark: Any = True) -> Callable[..., Array]:
+    """Return a Flax initialiser, `(key, shape, dtype) -> array`, for points that meet `mark`."""
+    check_mark("mark", mark)
+
+    def initialize(key: Array, shape: Sequence[int], dtype: Any = None) -> Array:
+        # Flax's general dense layers ask for their kernel as a matrix, and reshape it themselves.
+        is_flat = isinstance(mark, Flattened) and len(shape) == 2 and not mark.stack
+        return random_point(key, shape, dtype, True if is_flat else mark)
+
+    return initialize
 
 
 def project(x: Any, constrained: Any = None) -> Any:
     """Return the feasible point nearest to `x`: the polar factor of each constrained leaf.
 
-    It is differentiable. A rank-deficient or non-finite leaf raises a `ValueError`, or gives NaN
+    For `Generalized(B)` it is nearest in the norm of B. It is differentiable. A rank-deficient or non-finite leaf raises a `ValueError`, or gives NaN
     under a JAX transformation.
     """
     found, structure = jax.tree.flatten_with_path(x, is_leaf=is_typed_array)
@@ -51,21 +74,37 @@ def project(x: Any, constrained: Any = None) -> Any:
     for i, ((keys, _), constraint) in enumerate(zip(found, mask, strict=True)):
         if constraint is not False:
             array = as_array(values[i], "x")
-            leaf = Leaf(jax.tree_util.keystr(keys), array.shape, floating(array.dtype), constraint)
-            values[i] = leaf.unpack(_projected(leaf, array, "x")).astype(leaf.dtype)
+            leaf = Leaf(
+                jax.tree_util.keystr(keys),
+                array.shape,
+                floating(array.dtype),
+                layout_of(constraint),
+            )
+            leaf.check_form("x")
+            nearest = functools.partial(_projected, leaf, metric_of(constraint, leaf, "x"), "x")
+            values[i] = automatically(nearest, array).astype(leaf.dtype)
     return jax.tree.unflatten(structure, values)
 
 
 def feasibility(U: Any, constrained: Any = None) -> Array:
-    """Return ‖UᴴU − I‖_F: one number, taken over all the constrained matrices in `U`."""
-    space, point = Space.of(U, constrained, "U")
-    return space.feasibility(point)
+    """Return ‖UᴴU − I‖_F, or the same of a mark: one number, over all constrained matrices."""
+    space, arrays = Space.describe(U, constrained, "U")
+    return automatically(space.feasibility, arrays)
 
 
 def tangent(U: Any, X: Any, constrained: Any = None) -> Any:
     """Return the orthogonal projection of `X` on the tangent space at `U`."""
-    space, point = Space.of(U, constrained, "U")
-    return space.unpack(space.tangent(point, space.pack_like(X, "the vector")), restore_dtype=True)
+    space, arrays = Space.describe(U, constrained, "U")
+
+    def projected(pair: tuple[list, list]) -> Any:
+        parts = [
+            metric.tangent(leaf.fold(U), leaf.fold(X)) if leaf.constrained else leaf.fold(X)
+            for (leaf, metric), U, X in zip(space.parts, *pair, strict=True)
+        ]
+        return space.unfold(parts, restore_dtype=True)
+
+    pair = arrays, space.arrays_like(X, "the vector")
+    return automatically(projected, pair, like=space.structure.unflatten(arrays))
 
 
 def multipliers(U: Any, grad: Any) -> Any:
@@ -73,9 +112,12 @@ def multipliers(U: Any, grad: Any) -> Any:
 
     For complex U, `grad` is the conjugate of what `jax.grad` returns. A wide U gives the Σ of Uᵀ.
     """
-    space, point = Space.of(U, None, "U")
-    gradient = space.pack_like(grad, "grad")
-    return space.structure.unflatten(space.split(tuple(map(stiefel.multipliers, point, gradient))))
+    space, arrays = Space.describe(U, None, "U")
+
+    def of(pair: tuple[list, list]) -> list:
+        return space.each(lambda _, U, G: stiefel.multipliers(U, G), *pair)
+
+    return space.structure.unflatten(automatically(of, (arrays, space.arrays_like(grad, "grad"))))
 
 
 def embedded_gradient(U: Any, grad: Any, constrained: Any = None) -> Any:
@@ -87,29 +129,63 @@ def embedded_gradient(U: Any, grad: Any, constrained: Any = None) -> Any:
     return tangent(U, grad, constrained)
 
 
-_polar = jax.jit(polar)
+_nearest = jax.jit(lambda metric, X: metric.nearest(X))
 
 
-def _projected(leaf: Leaf, array: Any, name: str) -> Array:
-    """Return the nearest feasible array, packed, or raise the reason why there is none."""
-    leaf.check_form(name)
-    packed = leaf.pack(array)
-    nearest = _polar(packed) if leaf.constrained else packed
+def _projected(leaf: Leaf, metric: Metric, name: str, array: Any) -> Array:
+    """Return the nearest feasible array, or raise the reason why there is none."""
+    folded = leaf.fold(array)
+    nearest = _nearest(metric, folded) if leaf.constrained else folded
     if is_traced(finite := jnp.all(jnp.isfinite(nearest))) or finite:
-        return nearest
-    if not jnp.all(jnp.isfinite(packed)):
+        return leaf.unfold(nearest)
+    if not jnp.all(jnp.isfinite(folded)):
         raise ValueError(f"{name}{leaf.path} is not finite: it holds NaN or infinity.")
+    if leaf.packed_shape[-1] == 1:
+        where = np.argwhere(~np.isfinite(nearest).all(axis=(-2, -1)))[0].tolist()
+        cause = f"holds a zero vector{f' at {where}' * bool(where)}, so it is rank-deficient and no unit vector"
+    else:
+        cause = (
+            f"is rank-deficient in {leaf.packed_dtype}: its {leaf.packed_shape[-1]} vectors are "
+            "not linearly independent, so no orthonormal matrix"
+        )
     raise ValueError(
-        f"{name}{leaf.path} is rank-deficient in {leaf.packed_dtype}: its "
-        f"{leaf.packed_shape[-1]} vectors are not linearly independent, so no orthonormal matrix "
-        "is nearest to it. Use one of full rank, such as stiefax.random_point(key, shape)."
+        f"{name}{leaf.path} {cause} is nearest to it. Use a point of full rank, such as "
+        "stiefax.random_point(key, shape)."
     )
 
 
 def check_projectable(space: Space, arrays: Sequence[Any], name: str) -> None:
     """Raise if a leaf is not finite, or is constrained and rank-deficient."""
-    for leaf, array in zip(space.leaves, arrays, strict=True):
-        _projected(leaf, array, name)
+    for (leaf, metric), array in zip(space.parts, arrays, strict=True):
+        _projected(leaf, metric, name, array)
+
+
+def warn_of_unit_vectors(space: Space, arrays: Sequence[Any], name: str) -> None:
+    """Warn once if a start seems meant as many unit vectors, and not as an orthonormal matrix."""
+    for (leaf, metric), array in zip(space.parts, arrays, strict=True):
+        is_local = isinstance(array, np.ndarray) or (
+            not is_traced(array) and array.sharding.num_devices == 1
+        )
+        if (
+            leaf.layout != Matrices()
+            or metric is not EUCLIDEAN
+            or len(leaf.shape) < 2
+            or not is_local
+        ):
+            continue
+        X = np.asarray(array).reshape(-1, *leaf.shape[-2:])[0]
+        X, axis = (X.T, -2) if len(X) < X.shape[1] else (X, -1)
+        if (X.shape[1] == 1 and not leaf.is_complex) or not abs(np.linalg.norm(X[0]) - 1) < 1e-4:
+            continue
+        X = X.astype(complex)
+        orthonormal = np.allclose(X.conj().T @ X, np.eye(X.shape[1]), atol=1e-2)
+        if np.allclose(np.linalg.norm(X, axis=1), 1, atol=1e-4) and not orthonormal:
+            warn(
+                f"{name}{leaf.path} holds {len(X)} unit vectors, but will be made into "
+                f"{X.shape[1]} orthonormal ones along its other axis. To keep them, pass "
+                f"constrained=stiefax.UnitVectors(axis={axis})."
+            )
+            return
 
 
 def warn_if_narrowed(arrays: Sequence[Any], name: str) -> None:

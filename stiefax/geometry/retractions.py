@@ -3,10 +3,12 @@
 import abc
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._sharding import automatically
 from .._values import is_traced, static, value_class
 from . import pivoted, stiefel
 from .linalg import (
@@ -38,15 +40,22 @@ class Retraction(abc.ABC):
 
     def __call__(self, point: Any, tangent_vector: Any) -> Any:
         """Return the point reached from `point` along `tangent_vector`."""
-        space, points = Space.of(point)
-        vectors = space.pack_like(tangent_vector, "the tangent vector")
-        moved = space.map(self.step, jnp.add, points, vectors)
-        if not is_traced(moved) and not all(jnp.isfinite(x).all() for x in moved):
+        space, arrays = Space.describe(point)
+
+        def move(pair: tuple[list, list]) -> Any:
+            return space.unpack(
+                space.map(self.step, jnp.add, *map(space.pack, pair)), restore_dtype=True
+            )
+
+        moved = automatically(
+            move, (arrays, space.arrays_like(tangent_vector, "the tangent vector"))
+        )
+        if not is_traced(moved) and not all(jnp.isfinite(x).all() for x in jax.tree.leaves(moved)):
             raise ValueError(
                 "The step is not finite. It needs an orthonormal point, a finite tangent vector "
                 "and, if `rows` is given, rows of full rank."
             )
-        return space.unpack(moved, restore_dtype=True)
+        return moved
 
     @abc.abstractmethod
     def step(self, U: Array, Z: Array) -> Array:

@@ -16,22 +16,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._values import static, value_class
 from . import stiefel
 from .leaves import Leaf, as_array, floating, is_typed_array
 from .linalg import epsilon, inner
+from .marks import layout_of, metric_of
 from .masks import leaf_constraints
+from .metrics import EUCLIDEAN, Metric
 from .polar import polar
 from .stacks import Stack, stacks_of
 from .vectors import Vector, scrambled
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
+@value_class
 class Space:
     """The structure of a point and the form of each of its leaves."""
 
-    structure: Any
-    leaves: tuple[Leaf, ...]
+    structure: Any = static()
+    leaves: tuple[Leaf, ...] = static()
+    metrics: tuple[Metric, ...] = ()  # one for each leaf, or none if all are Euclidean
 
     @staticmethod
     def describe(
@@ -56,7 +59,11 @@ class Space:
         else:
             example = jax.tree.unflatten(structure, arrays)
         mask = leaf_constraints(constrained, example, name)
-        return _space(structure, forms, mask, name), arrays
+        space = _space(structure, forms, tuple(map(layout_of, mask)), name)
+        metrics = tuple(metric_of(*pair, name) for pair in zip(mask, space.leaves, strict=True))
+        if any(metric is not EUCLIDEAN for metric in metrics):
+            space = dataclasses.replace(space, metrics=metrics)
+        return space, arrays
 
     @staticmethod
     def of(point: Any, constrained: Any = None, name: str = "point") -> tuple["Space", Vector]:
@@ -95,12 +102,42 @@ class Space:
         """A point as the user sees it, with shapes and dtypes in place of arrays."""
         return self.structure.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self.leaves)
 
-    def pack(self, arrays: Sequence[Any]) -> Vector:
-        packed = [leaf.pack(array) for leaf, array in zip(self.leaves, arrays, strict=True)]
-        return tuple(stack.join(packed) for stack in self.stacks)
+    @property
+    def parts(self) -> list[tuple[Leaf, Metric]]:
+        return list(zip(self.leaves, self.metrics or [EUCLIDEAN] * len(self.leaves), strict=True))
 
-    def pack_like(self, tree: Any, name: str) -> Vector:
-        """Pack a user's vector, after checking that it has the form of the point."""
+    def join(self, parts: Sequence[Array]) -> Vector:
+        """Stack one folded array for each leaf."""
+        return tuple(stack.join(parts) for stack in self.stacks)
+
+    def each(self, function: Callable, *trees: Sequence) -> list:
+        """Apply `function(metric, ...)` to the folded arrays of each leaf, given one list for each."""
+        return [
+            function(metric, *map(leaf.fold, arrays))
+            for (leaf, metric), *arrays in zip(self.parts, *trees, strict=True)
+        ]
+
+    def pack(self, arrays: Sequence[Any]) -> Vector:
+        """Pack the arrays of a point. If it is not feasible, `project` then gives the nearest."""
+        return self.join(self.each(lambda metric, X: metric.enter(X), arrays))
+
+    def pack_change(self, point: Vector, arrays: Sequence[Any]) -> Vector:
+        """Pack a small change of the user's point. This is linear in `arrays`."""
+        users = jax.tree.leaves(self.unpack(point))
+        return self.join(self.each(lambda metric, U, Z: metric.lower(U, Z), users, arrays))
+
+    def unpack_gradient(self, point: Vector, gradient: Vector) -> Any:
+        """Return a gradient in the user's coordinates: the adjoint of `pack_change`."""
+        if not self.metrics:
+            return self.unpack(gradient)
+        blank = jax.tree.leaves(self.unpack(point))
+        pull_back = jax.vjp(lambda arrays: self.pack_change(point, arrays), blank)[1]
+        return self.structure.unflatten(
+            x.conj() for x in pull_back(tuple(g.conj() for g in gradient))[0]
+        )
+
+    def arrays_like(self, tree: Any, name: str) -> list:
+        """Return the arrays of a user's vector, after checking that it has the form of the point."""
         leaves, structure = jax.tree.flatten(tree, is_leaf=is_typed_array)
         arrays = [as_array(leaf, name) for leaf in leaves]
         found, wanted = [x.shape for x in arrays], [leaf.shape for leaf in self.leaves]
@@ -113,7 +150,7 @@ class Space:
         for leaf, array in zip(self.leaves, arrays, strict=True):
             if jnp.iscomplexobj(array) and not leaf.is_complex:
                 raise TypeError(f"{name} is complex where the point is real. Make both complex.")
-        return self.pack(arrays)
+        return arrays
 
     def split(self, packed: Sequence[Any]) -> list:
         """Return the part of each leaf, in the order of the leaves."""
@@ -124,9 +161,14 @@ class Space:
         return [parts[i] for i in range(len(parts))]
 
     def unpack(self, packed: Sequence[Array], restore_dtype: bool = False) -> Any:
+        pairs = zip(self.parts, self.split(packed), strict=True)
+        return self.unfold([metric.colour(V) for (_, metric), V in pairs], restore_dtype)
+
+    def unfold(self, parts: Sequence[Array], restore_dtype: bool = False) -> Any:
+        """Return the user's tree, from one folded array for each leaf."""
         return self.structure.unflatten(
-            leaf.unpack(x.astype(leaf.dtype) if restore_dtype else x)
-            for leaf, x in zip(self.leaves, self.split(packed), strict=True)
+            leaf.unfold(x.astype(leaf.dtype) if restore_dtype else x)
+            for leaf, x in zip(self.leaves, parts, strict=True)
         )
 
     def map(self, on_manifold: Callable, on_free: Callable, *trees: Sequence) -> tuple:
@@ -208,8 +250,12 @@ class Space:
     def tangent(self, point: Vector, vector: Vector) -> Vector:
         return self.map(stiefel.tangent, lambda _, v: v, point, vector)
 
-    def feasibility(self, point: Vector) -> Array:
-        defects = self.map(stiefel.defect, lambda x: jnp.zeros((), x.dtype), point)
+    def feasibility(self, arrays: Sequence[Any]) -> Array:
+        """Return ‖UᴴBU − I‖ over the constrained leaves of a user's point."""
+        U, BU = (self.join(self.each(f, arrays)) for f in (lambda _, U: U, lambda B, U: B.times(U)))
+        defects = self.map(
+            stiefel.defect, lambda x, _: jnp.zeros((), x.dtype), U, BU if self.metrics else U
+        )
         return self.norm(defects)
 
     def generic_point(self) -> Vector:
@@ -226,11 +272,11 @@ class Space:
 
 
 @functools.lru_cache(maxsize=256)
-def _space(structure: Any, forms: tuple, mask: tuple, name: str) -> Space:
+def _space(structure: Any, forms: tuple, layouts: tuple, name: str) -> Space:
     paths = jax.tree.leaves_with_path(structure.unflatten(range(len(forms))))
     leaves = tuple(
-        Leaf(jax.tree_util.keystr(path), shape, dtype, constraint)
-        for (path, _), (shape, dtype), constraint in zip(paths, forms, mask, strict=True)
+        Leaf(jax.tree_util.keystr(path), shape, dtype, layout)
+        for (path, _), (shape, dtype), layout in zip(paths, forms, layouts, strict=True)
     )
     for leaf in leaves:
         leaf.check_form(name)

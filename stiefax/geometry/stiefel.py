@@ -7,9 +7,9 @@ from jax import Array
 from .linalg import eye_like, gram, hermitian, matmul, skew
 
 
-def defect(U: Array) -> Array:
-    """Return UᴴU − I."""
-    product = gram(U, U)
+def defect(U: Array, BU: Array | None = None) -> Array:
+    """Return UᴴU − I, or UᴴBU − I."""
+    product = gram(U, U if BU is None else BU)
     return product - eye_like(product)
 
 

@@ -1,5 +1,6 @@
 """Arithmetic on packed vectors, which keeps the dtype of every leaf."""
 
+import math
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -47,18 +48,20 @@ def from_real(parts: list) -> Vector:
     return tuple(lax.complex(*a) if isinstance(a, tuple) else a for a in parts)
 
 
-def scrambled(like: Array, seed: int) -> Array:
-    """Return fixed pseudo-random entries in [−½, ½], in the shape and dtype of `like`.
+def hashed(shape: tuple[int, ...], seed: Any) -> Array:
+    """Return pseudo-random bits. A hash of the index compiles far faster than `jax.random`."""
+    bits = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape) + jnp.uint32(seed)
+    for multiplier in (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return bits
 
-    A hash of the index compiles in a fraction of the time that `jax.random` takes.
-    """
+
+def scrambled(like: Array, seed: int) -> Array:
+    """Return fixed pseudo-random entries in [−½, ½], in the shape and dtype of `like`."""
     real = jnp.finfo(like.dtype).dtype
 
     def uniform(stream: int) -> Array:
-        bits = lax.iota(jnp.uint32, like.size).reshape(like.shape) + jnp.uint32(7919 * stream + 1)
-        for multiplier in (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D):
-            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-        return bits.astype(real) / 2.0**32 - 0.5
+        return hashed(like.shape, 7919 * stream + 1).astype(real) / 2.0**32 - 0.5
 
     if jnp.iscomplexobj(like):
         return lax.complex(uniform(2 * seed), uniform(2 * seed + 1))

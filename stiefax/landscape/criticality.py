@@ -1,16 +1,17 @@
 """Section 3 of the paper: the conditions for a critical point."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from .._sharding import partitioned_by_compiler
 from ..geometry.linalg import adjoint, gram, hermitian, matmul
 from ..methods.objective import Objective
 from ..solvers.preparation import prepare
 from ..solvers.settings import checked_rtol
-from ..solvers.sharding import partitioned_by_compiler
 from ..solvers.site import GRACE, Site
 from ..tracing.compiling import run_compiled
 
@@ -52,31 +53,33 @@ def check_critical(
     return run_compiled(_check, objective, arrays, checked_rtol(rtol))
 
 
-def is_critical(site: Site, rtol: Any) -> Array:
+def is_critical(site: Site, feasibility: Array, rtol: Any) -> Array:
     problem, here = site.problem, site.here
     default = 1e-6 if problem.objective.is_double else 1e-4
     tolerance = problem.number(default if rtol is None else rtol)
     small = site.excess(tolerance, GRACE if rtol is None else 0) <= 1
     allowed = jnp.maximum(tolerance, 100 * problem.epsilon) * problem.space.size(here.point)
-    return here.is_finite & small & (problem.space.feasibility(here.point) <= allowed)
+    return here.is_finite & small & (feasibility <= allowed)
 
 
 def _check(objective: Objective, arrays: list, rtol: Any) -> Criticality:
     space = objective.space
-    point = space.pack(arrays)
-    site = Site.at(objective, point)
-    gradient = site.ambient
-    products = space.map(gram, lambda *_: None, point, gradient)
-    asymmetry = space.map(lambda B, _: B - adjoint(B), lambda _, g: 0 * g, products, gradient)
+    cost = dataclasses.replace(objective, space=dataclasses.replace(space, metrics=()))
+    U, BU = cost.space.pack(arrays), space.join(space.each(lambda B, U: B.times(U), arrays))
+    site = Site.at(objective, space.pack(arrays))
+    gradient = cost.gradient(U) if space.metrics else site.ambient
+    products = space.map(gram, lambda *_: None, U, gradient)
+    asymmetry = space.map(lambda S, _: S - adjoint(S), lambda _, g: 0 * g, products, gradient)
     outside = space.map(
-        lambda U, G, B: G - matmul(U, B), lambda x, g, _: g, point, gradient, products
+        lambda BU, G, S: G - matmul(BU, S), lambda x, g, _: g, BU, gradient, products
     )
+    feasibility = space.feasibility(arrays)
     return Criticality(
         symmetry=space.safe_norm(asymmetry),
         span=space.safe_norm(outside),
-        feasibility=space.feasibility(point),
+        feasibility=feasibility,
         multipliers=space.structure.unflatten(
             space.split(space.map(hermitian, lambda _: None, products))
         ),
-        is_critical=is_critical(site, rtol),
+        is_critical=is_critical(site, feasibility, rtol),
     )

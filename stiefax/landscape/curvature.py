@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._sharding import partitioned_by_compiler
 from .._values import is_traced, static, value_class
 from ..geometry.linalg import matvec, vecmat
 from ..geometry.vectors import Vector, add_scaled, scrambled
@@ -16,7 +17,6 @@ from ..methods.moves import ratio
 from ..methods.objective import Objective
 from ..solvers.preparation import prepare
 from ..solvers.settings import checked_rtol
-from ..solvers.sharding import partitioned_by_compiler
 from ..solvers.site import Site
 from ..tracing.compiling import run_compiled
 from .criticality import is_critical
@@ -114,7 +114,8 @@ def inspect(objective: Objective, arrays: list, rtol: Any, is_end: bool) -> Insp
     The Hessian is taken again after Newton's step. Towards a degenerate point that step covers only
     a part of the way, and an eigenvalue that vanishes there shrinks by half or more.
     """
-    once = jax.jit(lambda point: _visit(objective, point, rtol, is_end))
+    feasibility = objective.space.feasibility(arrays)
+    once = jax.jit(lambda point: _visit(objective, point, feasibility, rtol, is_end))
 
     def visit(state: tuple[Vector, Array], _: None) -> tuple[tuple[Vector, Array], Any]:
         blank = jax.tree.map(jnp.zeros_like, once.eval_shape(state[0]))
@@ -132,12 +133,14 @@ def inspect(objective: Objective, arrays: list, rtol: Any, is_end: bool) -> Insp
     )
 
 
-def _visit(objective: Objective, point: Vector, rtol: Any, is_end: bool) -> tuple[tuple, tuple]:
+def _visit(
+    objective: Objective, point: Vector, feasibility: Array, rtol: Any, is_end: bool
+) -> tuple[tuple, tuple]:
     """Return Newton's point and whether to go there; and an inspection, eigenvalues and their 0."""
     space, site = objective.space, Site.at(objective, point, curved=True)
     problem, here = site.problem, site.here
     values, vectors = spectrum(space, here.point, site.hessian, problem.epsilon)
-    users, critical = values, is_critical(site, rtol)
+    users, critical = values, is_critical(site, feasibility, rtol)
     if space.free_leaves:
 
         def in_users_units(vector: Vector) -> Vector:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..geometry.layouts import UnitVectors
 from ..geometry.leaves import Leaf
 from ..geometry.linalg import gram, matmul
 from ..geometry.space import Space
@@ -74,8 +75,17 @@ def _invariant(space: Space, symmetry: Any, lengths: Any, arrays: list) -> tuple
             return matmul(U, readings)
         return jnp.sort(readings.real if symmetry == "permutations" else jnp.abs(readings), axis=-2)
 
-    point = space.stretched(lengths, space.pack(arrays), -1)
-    return point if symmetry is None else space.map(of_columns, lambda x: x, point)
+    balanced = space.join(space.each(lambda metric, U: metric.balanced(U), arrays))
+    point = space.stretched(lengths, balanced, -1)
+    if symmetry is None:
+        return point
+    if symmetry in ("signs", "subspace"):
+        return space.map(of_columns, lambda x: x, point)
+    parts = []
+    for leaf, X in zip(space.leaves, space.split(point), strict=True):
+        columns = X.reshape(-1, X.shape[-2]).T if isinstance(leaf.layout, UnitVectors) else X
+        parts.append(of_columns(columns) if leaf.constrained else X)
+    return tuple(parts)
 
 
 def orbit_dimension(space: Space, symmetry: Any) -> int:
@@ -95,6 +105,8 @@ def euler_characteristic(space: Space, symmetry: Any) -> int | None:
     if callable(symmetry) or not all(leaf.constrained for leaf in space.leaves):
         return None
     if symmetry in ("permutations", "signed_permutations"):  # they leave no point in place
+        if any(isinstance(leaf.layout, UnitVectors) for leaf in space.leaves):
+            return None  # but two of these can coincide
         whole = euler_characteristic(space, None if symmetry == "permutations" else "signs")
         shapes = [leaf.packed_shape for leaf in space.leaves]
         return whole and whole // math.prod(

@@ -194,7 +194,7 @@ def _first_of_each(table: Landscape) -> np.ndarray:
 def _kick(space: Space, lengths: Any, points: list, noise: list, reach: Any) -> list:
     def one(arrays: list, noise: list, reach: Any) -> list:
         point = space.pack(arrays)
-        direction = space.tangent(point, space.pack(noise))
+        direction = space.tangent(point, space.join(space.each(lambda _, X: X, noise)))
         moved = add_scaled(
             point, ratio(reach, space.norm(direction), 0), space.stretched(lengths, direction)
         )

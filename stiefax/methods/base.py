@@ -94,7 +94,8 @@ class PreconditionedMethod(Method):
         if self.preconditioner is None:
             return vector
         space = problem.space
-        users = problem.stretched(point), problem.stretched(vector, -1)
-        result = self.preconditioner(*map(space.unpack, users))
-        packed = space.pack_like(result, "The preconditioner's result")
-        return space.tangent(point, problem.stretched(packed, -1))
+        users = problem.stretched(point)
+        gradient = space.unpack_gradient(users, problem.stretched(vector, -1))
+        result = self.preconditioner(space.unpack(users), gradient)
+        change = space.pack_change(users, space.arrays_like(result, "The preconditioner's result"))
+        return space.tangent(point, problem.stretched(change, -1))

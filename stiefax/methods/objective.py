@@ -21,7 +21,7 @@ class Objective:
     """A cost on a space. Its leaves are all the arrays that the cost reads."""
 
     function: Traced
-    space: Space = static()
+    space: Space
     has_aux: bool = static()
 
     def __call__(self, point: Vector) -> tuple[Array, Any]:

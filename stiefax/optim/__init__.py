@@ -1,6 +1,7 @@
 """Optax transformations that keep the constrained weights orthonormal."""
 
-from .momentum import adam, sgd
+from .rules import adam, sgd
+from .spectral import muon
 from .wrapper import constrain
 
-__all__ = ["adam", "constrain", "sgd"]
+__all__ = ["adam", "constrain", "muon", "sgd"]

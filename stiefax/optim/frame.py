@@ -1,77 +1,130 @@
-"""One constrained leaf during a training step."""
+"""A stack of constrained weights during a training step."""
 
 import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._values import static, value_class
+from .._tuning import tunable
 from ..geometry import stiefel
-from ..geometry.leaves import Leaf
 from ..geometry.linalg import adjoint, epsilon, gram, matmul, squared_norms
 from ..geometry.polar import repair
 from ..geometry.retractions import Retraction
 from ..geometry.stiefel import Resolved
 from ..geometry.vectors import scrambled
+from .rounding import checksum, round_at_random
+from .weights import Group
 
 _PROBES = 8  # vectors on which UᴴU − I is sampled when it has many more columns
 _DRIFT = 10  # the ‖UᴴU − I‖/√p, in units of ε, at which U is made orthonormal again
 
 
-@value_class
-class Frame:
-    """A packed leaf, and for each of its matrices an estimate of ‖UᴴU − I‖²/p."""
+class Frame(NamedTuple):
+    """Tall matrices, and for each an estimate of ‖UᴴU − I‖²/p."""
 
-    leaf: Leaf = static()
     point: Array
     error: Array
 
     @staticmethod
-    def at(leaf: Leaf, array: Array) -> "Frame":
-        U = leaf.pack(array)
+    def at(U: Array) -> "Frame":
         p = U.shape[-1]
         if p <= 4 * _PROBES:
-            return Frame(leaf, U, squared_norms(stiefel.defect(U)) / p)
-        probes = scrambled(jnp.zeros((*U.shape[:-2], p, _PROBES), U.dtype), 0)
+            return Frame(U, squared_norms(stiefel.defect(U)) / p)
+        probes = scrambled(jnp.zeros((p, _PROBES), U.dtype), 0)
+        probes = jnp.broadcast_to(probes, (*U.shape[:-2], p, _PROBES))
         residual = gram(matmul(U, probes), U) - adjoint(probes)
-        return Frame(leaf, U, squared_norms(residual) / squared_norms(probes))
+        return Frame(U, squared_norms(residual) / squared_norms(probes))
 
     def resolve(self, vector: Array) -> Resolved:
-        """Return the parts of a packed vector, or zeros if the point is far from the manifold."""
+        """Return the parts of a vector, or zeros if the point is far from the manifold."""
         parts = stiefel.resolve(self.point, vector)
         return jax.tree.map(lambda x: jnp.where(self.error < 0.01, x, 0), parts)
 
-    @functools.partial(jax.jit, static_argnames="carry")  # for training loops that are not jitted
-    def move(
-        self,
-        retraction: Retraction,
-        along: Resolved,
-        length: Array | float,
-        momentum: Array | None = None,
-        carry: bool = False,
-    ) -> tuple[Array, Array | None]:
-        """Return the update for a step along length·Z, and the momentum at the new point.
 
-        With `carry`, Z itself is the momentum.
-        """
-        U = self.point
-        length = jnp.broadcast_to(jnp.asarray(length).astype(self.error.dtype), self.error.shape)
-        carried: Array | None
-        change, carried = retraction.advance(U, along.Z, along.A, length)
-        if not carry:
-            carried = None if momentum is None else stiefel.tangent(U + change, momentum)
+class Stride(NamedTuple):
+    """What a rule asks for: a step along length·Z, and the moments to keep."""
 
-        # Without a step, an error that the leaf's own rounding explains is left alone.
-        # The rounding of Z grows with the normal part that was taken off it, so that counts too.
-        squared_step = length**2 * sum(squared_norms(x) for x in (along.Z, along.Sigma))
-        resting = max(4 * epsilon(self.leaf.dtype), 8 * _DRIFT * epsilon(U.dtype))
-        tolerated = jnp.where(squared_step == 0, resting, _DRIFT * epsilon(U.dtype))
-        needed = jnp.any(~(self.error <= tolerated**2) | (squared_step > 4))
+    along: Resolved
+    length: Any
+    mu: Any = None  # if this is `along.Z` itself, the step carries it at no cost
+    nu: Any = None
 
-        def repaired() -> tuple[Array, Array | None]:
-            V = repair(U + change, needed)
-            return V - U, None if carried is None else stiefel.tangent(V, carried)
 
-        change, carried = lax.cond(needed, repaired, lambda: (change, carried))
-        return self.leaf.unpack(change).astype(self.leaf.dtype), carried
+# Maps a frame, a gradient, mu and nu to a stride. Numbers for each matrix have two trailing axes.
+Rule = Callable[[Frame, Array, Any, Any], Stride]
+
+
+@tunable
+def on_matrices(function: Callable, U: Array, *others: Any) -> Any:
+    """Apply a function that treats each matrix of the stack U, and of the others, by itself."""
+    return function(U, *others)
+
+
+def step(
+    group: Group, retraction: Retraction, rule: Rule, convert: Callable, seed: Array, arrays: tuple
+) -> tuple[list, Any, Any, Array]:
+    """Move a group, from a list each of its weights, vectors, mu and nu.
+
+    `convert(metric, U, V, vector)` takes a folded vector at the user's U to the orthonormal V.
+    Returns the lists of updates, mu and nu, and whether each member has no projection.
+    """
+    leaf, (weights, vectors, mus, nus) = group.leaf, arrays
+    users = list(map(leaf.fold, weights))
+    points = group.each(lambda metric, U: metric.whiten(U), users)
+    U, G = (
+        group.join(points),
+        group.join(group.each(convert, users, points, map(leaf.fold, vectors))),
+    )
+    mu = mus and group.join(list(map(leaf.fold, mus)))
+    nu = nus and group.join(nus)[..., None, None]
+    move = functools.partial(_move, retraction, rule, epsilon(leaf.dtype))
+    change, mu, nu, needed = on_matrices(move, U, G, mu, nu)
+    stuck = jnp.zeros_like(needed)
+    change, mu, stuck = lax.cond(needed.any(), _repaired, lambda _, *x: x, U, change, mu, stuck)
+
+    changes = group.each(
+        lambda metric, *x: metric.displacement(*x), users, points, group.split(change)
+    )
+    if leaf.dtype != leaf.packed_dtype:
+        W = group.join(users)
+        moved = W + group.join(changes)
+        seed = seed.astype(jnp.uint32) * jnp.uint32(65537) + checksum(moved)
+        changes = group.split(round_at_random(moved, leaf.dtype, seed) - W)
+    return (
+        [leaf.unfold(x).astype(leaf.dtype) for x in changes],
+        mus
+        and [leaf.unfold(x).astype(old.dtype) for x, old in zip(group.split(mu), mus, strict=True)],
+        nus and group.split(nu[..., 0, 0]),
+        stuck.any(axis=tuple(range(len(group.positions) > 1, stuck.ndim))).reshape(-1),
+    )
+
+
+def _move(
+    retraction: Retraction, rule: Rule, rounding: float, U: Array, G: Array, mu: Any, nu: Any
+) -> tuple:
+    """Return U₊ − U, the moments there, and whether U₊ must be made orthonormal again."""
+    frame = Frame.at(U)
+    along, length, mu, nu = rule(frame, G, mu, nu)
+    length = jnp.broadcast_to(jnp.asarray(length).astype(frame.error.dtype), frame.error.shape)
+    change, carried = retraction.advance(U, along.Z, along.A, length)
+    if mu is not None:
+        mu = carried if mu is along.Z else stiefel.tangent(U + change, mu)
+
+    # Without a step, an error that the leaf's own rounding explains is left alone.
+    # The rounding of Z grows with the normal part that was taken off it, so that counts too.
+    squared_step = length**2 * (squared_norms(along.Z) + squared_norms(along.Sigma))
+    resting = max(4 * rounding, 8 * _DRIFT * epsilon(U.dtype))
+    tolerated = jnp.where(squared_step == 0, resting, _DRIFT * epsilon(U.dtype))
+    return change, mu, nu, ~(frame.error <= tolerated**2) | (squared_step > 4)
+
+
+def _repaired(U: Array, change: Array, mu: Any, _: Array) -> tuple[Array, Any, Array]:
+    """Make U + change orthonormal. A matrix that is rank-deficient stays as it is."""
+    V = repair(U + change, jnp.bool_(True))
+    was_finite, is_finite = (jnp.isfinite(X).all((-2, -1), keepdims=True) for X in (U + change, V))
+    stuck = was_finite & ~is_finite
+    V = jnp.where(stuck, U, V)
+    return V - U, None if mu is None else stiefel.tangent(V, mu), stuck

@@ -1,27 +1,54 @@
-"""The constrained leaves among a model's parameters: finding and checking them."""
+"""The constrained leaves among a model's parameters, in groups that take their step together."""
 
 import dataclasses
+import re
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._values import check_instance, is_traced
-from ..geometry import stiefel
+from .._values import check_instance, static, value_class
 from ..geometry.leaves import Leaf
-from ..geometry.linalg import epsilon, squared_norms
+from ..geometry.marks import layout_of, metric_of
 from ..geometry.masks import leaf_constraints
+from ..geometry.metrics import Metric
 from ..geometry.retractions import Cayley, Retraction
+
+
+@value_class
+class Group:
+    """Leaves of one form and sharding. Several are stacked along a new leading axis."""
+
+    leaf: Leaf = static()  # the form of each
+    positions: tuple[int, ...] = static()
+    metrics: tuple[Metric, ...]
+
+    def of(self, leaves: list | None) -> list | None:
+        """Pick the members from one entry for each leaf of the parameters."""
+        return None if leaves is None else [leaves[i] for i in self.positions]
+
+    def each(self, function: Callable, *lists: Any) -> list:
+        """Apply `function(metric, ...)` to each member's entries in the lists."""
+        return list(map(function, self.metrics, *lists))
+
+    def join(self, parts: list) -> Array:
+        return jnp.stack(parts) if len(parts) > 1 else parts[0]
+
+    def split(self, stack: Array) -> list:
+        return list(jnp.unstack(stack)) if len(self.positions) > 1 else [stack]
 
 
 @dataclasses.dataclass(frozen=True)
 class Weights:
-    """The structure of the parameters, and the form of each constrained leaf by its position."""
+    """The structure and arrays of the parameters, and the constrained leaves by their positions."""
 
     structure: Any
-    leaves: dict[int, Leaf]
     arrays: list
+    leaves: dict[int, Leaf]
+    metrics: dict[int, Metric]
 
     @staticmethod
     def of(params: Any, constrained: Any) -> "Weights":
@@ -31,25 +58,23 @@ class Weights:
                 "Call optimizer.update(grads, state, params)."
             )
         found, structure = jax.tree.flatten_with_path(params)
-        mask, leaves = leaf_constraints(constrained, params, "params"), {}
-        for position, ((keys, array), constraint) in enumerate(zip(found, mask, strict=True)):
-            if constraint is not False:
-                leaves[position] = _form(jax.tree_util.keystr(keys), array, constraint)
-        return Weights(structure, leaves, [array for _, array in found])
+        mask, leaves, metrics = leaf_constraints(constrained, params, "params"), {}, {}
+        for position, ((keys, array), mark) in enumerate(zip(found, mask, strict=True)):
+            if mark is not False:
+                leaves[position] = _form(jax.tree_util.keystr(keys), array, mark)
+                metrics[position] = metric_of(mark, leaves[position], "params")
+        return Weights(structure, [array for _, array in found], leaves, metrics)
 
-    def check_orthonormal(self) -> None:
-        """Raise if a leaf that can be inspected is further off than rounding explains."""
-        for position, leaf in self.leaves.items():
-            if isinstance(self.arrays[position], jax.ShapeDtypeStruct):
-                continue
-            defect = jnp.sqrt(squared_norms(stiefel.defect(leaf.pack(self.arrays[position]))).max())
-            allowed = max(1e-4, 2 * epsilon(leaf.dtype)) * leaf.packed_shape[-1] ** 0.5
-            if not is_traced(defect) and not defect <= allowed:
-                raise ValueError(
-                    f"params{leaf.path} is not orthonormal (‖UᵀU − I‖ = {defect:.2g}). Initialise "
-                    "it with stiefax.random_point, call stiefax.project(params, constrained) "
-                    "first, or mark it False in `constrained`."
-                )
+    @property
+    def groups(self) -> list[Group]:
+        members: dict[Hashable, list[int]] = {}
+        for i, leaf in self.leaves.items():
+            form = dataclasses.replace(leaf, path="")
+            members.setdefault((form, _placement(self.arrays[i], leaf)), []).append(i)
+        return [
+            Group(form, tuple(positions), tuple(self.metrics[i] for i in positions))
+            for (form, _), positions in members.items()  # type: ignore[misc]
+        ]
 
     def flatten(self, tree: Any) -> list:
         return self.structure.flatten_up_to(tree)
@@ -57,6 +82,20 @@ class Weights:
     def replace(self, tree: Any, new: dict[int, Any]) -> Any:
         """Return a tree like the parameters, with new values at the constrained positions."""
         return self.structure.unflatten(new.get(i, x) for i, x in enumerate(self.flatten(tree)))
+
+
+def _placement(array: Any, leaf: Leaf) -> Hashable:
+    """Return a key that leaves share if stacking them moves no data between devices.
+
+    Under jit the sharding along an automatic axis is not known. Then leaves go by their role, which
+    is their path without its first number, that of the layer.
+    """
+    if not isinstance(array, jax.Array):
+        return None
+    if not isinstance(array, jax.core.Tracer):
+        return array.sharding
+    sharding = jax.typeof(array).sharding
+    return sharding, bool(sharding.mesh.auto_axes) and re.sub(r"\d+", "", leaf.path, count=1)
 
 
 def choose_retraction(retraction: Retraction | None) -> Retraction:
@@ -67,15 +106,14 @@ def choose_retraction(retraction: Retraction | None) -> Retraction:
     return retraction
 
 
-def _form(path: str, array: Any, constraint: Any) -> Leaf:
+def _form(path: str, array: Any, mark: Any) -> Leaf:
     dtype = array.dtype if hasattr(array, "dtype") else np.asarray(array).dtype
     if not jnp.issubdtype(dtype, jnp.inexact):
         raise TypeError(
             f"params{path} has dtype {dtype}, but a constrained leaf must be floating-point. "
             "Convert it, or mark it False in `constrained`."
         )
-    leaf = Leaf(
-        path, tuple(np.shape(array)), np.dtype(jax.dtypes.canonicalize_dtype(dtype)), constraint
-    )
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    leaf = Leaf(path, tuple(np.shape(array)), dtype, layout_of(mark))
     leaf.check_form("params")
     return leaf

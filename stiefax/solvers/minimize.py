@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._sharding import partitioned_by_compiler
 from ..geometry.points import check_projectable
 from ..methods.base import Method
 from ..tracing.compiling import is_direct, run_compiled
@@ -13,7 +14,6 @@ from .implicit import differentiable_solve
 from .preparation import prepare
 from .result import Result, Status
 from .settings import choose_stages, make_settings
-from .sharding import partitioned_by_compiler
 from .task import Task
 from .watching import deadline_after, refuse_when_traced, watched
 

@@ -49,11 +49,12 @@ def _own_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, gradient = function(point)
     space, _ = Space.describe(point, False)
     change = jnp.zeros_like(value)
-    parts = space.split(space.pack_like(gradient, "the gradient"))
-    pairs = zip(parts, jax.tree.leaves(point_change), strict=True)
+    pairs = zip(
+        space.arrays_like(gradient, "the gradient"), jax.tree.leaves(point_change), strict=True
+    )
     for g, dx in pairs:
         if not isinstance(dx, SymbolicZero):
-            change += jnp.sum(g.reshape(dx.shape) * dx).real.astype(value.dtype)
+            change += jnp.sum(jnp.asarray(g).astype(dx.dtype) * dx).real.astype(value.dtype)
     of_data, data, changes = perturbed(lambda function: function(point)[0], function, data_change)
     if data:
         change += jax.jvp(of_data, (data,), (changes,))[1]

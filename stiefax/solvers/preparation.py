@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._values import warn
-from ..geometry.points import warn_if_narrowed
+from ..geometry.points import warn_if_narrowed, warn_of_unit_vectors
 from ..geometry.space import Space
 from ..methods.objective import Objective
 from ..tracing.programs import Traced, trace
@@ -43,6 +43,7 @@ def prepare(
                 "Convert it with .astype('float32'), or train it with stiefax.optim."
             )
     warn_if_narrowed(jax.tree.leaves(point), name)
+    warn_of_unit_vectors(space, arrays, name)
     function = trace_on(space, cost, args)
     _check_output(function.program.outputs, has_aux)
     if any(map(jnp.iscomplexobj, function.data)) and not any(x.is_complex for x in space.leaves):

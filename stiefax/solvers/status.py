@@ -59,7 +59,8 @@ _STATUSES = {
         "such as stiefax.random_point(key, shape)."
     ),
     Status.INVALID_OPTION: (
-        "rtol, atol, max_steps or max_evaluations is negative or NaN. Pass numbers of 0 or more."
+        "rtol, atol, max_steps or max_evaluations is negative or NaN: pass numbers of 0 or more. "
+        "Or a mark's scale is not positive, or its B is not symmetric positive definite."
     ),
     Status.STOPPED: "Stopped before the tolerance, by the callback or by Ctrl-C.",
     Status.MAX_TIME: f"Reached max_time before the tolerance. Raise max_time, {_GO_ON}",

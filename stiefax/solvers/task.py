@@ -74,6 +74,7 @@ class Task:
         options = jnp.greater_equal(rtol, 0) & (self.atol >= 0) & (settings.max_steps >= 0)
         status = first_of(
             (~(options & (settings.max_evaluations >= 1)), Status.INVALID_OPTION),
+            *((~metric.is_valid, Status.INVALID_OPTION) for metric in space.metrics),
             (~valid, Status.INVALID_START),
             otherwise=UNJUDGED,
         )
@@ -107,13 +108,13 @@ class Task:
 
     def closing(self, start: Vector, record: Record) -> Result:
         """Return the result of a record. Its point is still packed."""
-        result, history = record.result, record.result.history
+        space, result, history = self.objective.space, record.result, record.result.history
         # A start without a projection comes back as it is.
         point = select(result.status == Status.INVALID_START.value, start, result.point)
         if history is not None:  # the last entry also answers for the verdict on it
             total = result.evaluations.astype(history.evaluations.dtype)
             history = history._replace(evaluations=history.evaluations.at[result.steps].set(total))
-        feasibility = self.objective.space.feasibility(point)
+        feasibility = space.feasibility(jax.tree.leaves(space.unpack(point)))
         return dataclasses.replace(result, point=point, feasibility=feasibility, history=history)
 
     def _blank_history(self) -> History | None:

@@ -1,0 +1,62 @@
+"""Accept arrays on a mesh with explicit axes, such as `jax.make_mesh` gives by default."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from ._values import is_traced
+
+F = TypeVar("F", bound=Callable)
+
+
+def automatically(function: Callable[[Any], Any], inputs: Any, like: Any = None) -> Any:
+    """Return `function(inputs)` with the mesh's axes automatic, so the compiler places the work.
+
+    Each output gets the sharding of its counterpart in `like`. Without that, it gets the sharding
+    of the first input of its shape, or is replicated.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    explicit = [x for x in leaves if _is_explicit(x)]
+    if not explicit:
+        return function(inputs)
+    mesh = jax.typeof(explicit[0]).sharding.mesh
+    automatic = mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))
+    with jax.sharding.use_abstract_mesh(automatic):
+        result = function(
+            structure.unflatten(_retyped(x, automatic) if _is_explicit(x) else x for x in leaves)
+        )
+    by_shape = {x.shape: x for x in reversed(explicit)}
+    if not is_traced((explicit, result)):
+        mesh = explicit[0].sharding.mesh
+
+    def restore(x: Any, model: Any = None) -> Any:
+        if not isinstance(x, jax.Array):
+            return x
+        model = by_shape.get(x.shape) if like is None else model
+        spec = jax.typeof(model).sharding.spec if _is_explicit(model) else PartitionSpec()
+        return jax.sharding.reshard(x, NamedSharding(mesh, spec))
+
+    return jax.tree.map(restore, result, *([] if like is None else [like]))
+
+
+def partitioned_by_compiler(function: F) -> F:
+    """Run a function of a cost and a point `automatically`."""
+
+    @functools.wraps(function)
+    def wrapped(cost: Any, *args: Any, **options: Any) -> Any:
+        inputs = args, options, cost  # the point comes first
+        return automatically(lambda x: function(x[2], *x[0], **x[1]), inputs)
+
+    return cast(F, wrapped)
+
+
+def _is_explicit(x: Any) -> bool:
+    return isinstance(x, jax.Array) and bool(jax.typeof(x).sharding.mesh.explicit_axes)
+
+
+def _retyped(x: jax.Array, automatic: Any) -> jax.Array:
+    """Return the same shards on the automatic mesh."""
+    return jax.sharding.reshard(x, NamedSharding(automatic, PartitionSpec(*[None] * x.ndim)))

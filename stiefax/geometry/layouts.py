@@ -1,0 +1,134 @@
+"""Marks that rearrange the entries of a leaf into a stack of tall orthonormal matrices."""
+
+import abc
+import dataclasses
+import math
+import operator
+
+import jax.numpy as jnp
+from jax import Array
+
+Shape = tuple[int, ...]
+
+
+class Mark:
+    """A constraint on a leaf, for `constrained=`."""
+
+
+class Layout(Mark, abc.ABC):
+    """A mark whose map to the stack keeps every length and angle."""
+
+    @abc.abstractmethod
+    def stack_axes(self, shape: Shape) -> tuple[int, ...]:
+        """Return the axes along which the independent matrices lie, or raise if `shape` is unfit."""
+
+    @abc.abstractmethod
+    def folded_shape(self, shape: Shape) -> Shape: ...
+
+    @abc.abstractmethod
+    def fold(self, array: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def unfold(self, stack: Array, shape: Shape) -> Array: ...
+
+
+class _Reshaped(Layout):
+    """A layout that reshapes, and transposes if that gives wide matrices."""
+
+    @abc.abstractmethod
+    def matrix_shape(self, shape: Shape) -> Shape: ...
+
+    def stack_axes(self, shape: Shape) -> tuple[int, ...]:
+        return tuple(range(len(self.matrix_shape(shape)) - 2))
+
+    def folded_shape(self, shape: Shape) -> Shape:
+        *stack, n, p = self.matrix_shape(shape)
+        return (*stack, max(n, p), min(n, p))
+
+    def fold(self, array: Array) -> Array:
+        array = array.reshape(self.matrix_shape(array.shape))
+        return array.mT if array.shape[-2] < array.shape[-1] else array
+
+    def unfold(self, stack: Array, shape: Shape) -> Array:
+        n, p = self.matrix_shape(shape)[-2:]
+        return (stack.mT if n < p else stack).reshape(shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Matrices(_Reshaped):
+    """What the mark True stands for: the last two axes are a matrix, and one axis is a vector."""
+
+    def matrix_shape(self, shape: Shape) -> Shape:
+        return (*shape, 1) if len(shape) == 1 else shape
+
+    def __repr__(self) -> str:
+        return "True"
+
+
+@dataclasses.dataclass(frozen=True)
+class Flattened(_Reshaped):
+    """Marks a leaf that is orthonormal once reshaped to a matrix.
+
+    The default suits a Flax convolution, of shape `(height, width, in, out)`. `split=1` suits one
+    of Equinox, `(out, in, height, width)`, and an attention kernel, `(d, heads, size)`.
+
+    Args:
+        split: The first axis of the columns. Those before it are the rows.
+        stack: The number of leading axes along which independent matrices lie.
+    """
+
+    split: int = -1
+    stack: int = 0
+
+    def __post_init__(self) -> None:
+        _make_integers(self, "split", "stack")
+
+    def matrix_shape(self, shape: Shape) -> Shape:
+        split = self.split + len(shape) * (self.split < 0)
+        if len(shape) == 1 and (self.split, self.stack) == (-1, 0):
+            return (*shape, 1)
+        if not 0 <= self.stack <= split < len(shape):
+            raise ValueError(f"has the shape {shape}, for which an axis of {self} is out of range")
+        return (
+            *shape[: self.stack],
+            math.prod(shape[self.stack : split]),
+            math.prod(shape[split:]),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class UnitVectors(Layout):
+    """Marks a leaf whose vectors along an axis each have norm 1: the oblique manifold.
+
+    Args:
+        axis: The axis along which the entries of one vector lie.
+    """
+
+    axis: int = -1
+
+    def __post_init__(self) -> None:
+        _make_integers(self, "axis")
+
+    def stack_axes(self, shape: Shape) -> tuple[int, ...]:
+        if not -len(shape) <= self.axis < len(shape):
+            raise ValueError(f"has the shape {shape}, for which the axis of {self} is out of range")
+        return tuple(axis for axis in range(len(shape)) if axis != self.axis % len(shape))
+
+    def folded_shape(self, shape: Shape) -> Shape:
+        return (*(shape[axis] for axis in self.stack_axes(shape)), shape[self.axis], 1)
+
+    def fold(self, array: Array) -> Array:
+        return jnp.moveaxis(array, self.axis, -1)[..., None]
+
+    def unfold(self, stack: Array, shape: Shape) -> Array:
+        return jnp.moveaxis(stack[..., 0], -1, self.axis)
+
+
+def _make_integers(mark: Mark, *names: str) -> None:
+    for name in names:
+        try:
+            object.__setattr__(mark, name, operator.index(getattr(mark, name)))
+        except TypeError:
+            raise TypeError(
+                f"{name} must be an integer, but it is {getattr(mark, name)!r}."
+            ) from None

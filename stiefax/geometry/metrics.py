@@ -1,0 +1,221 @@
+"""UᴴBU = I as a change of variables, between U and an orthonormal V. The solvers see only V.
+
+B is data: it can be traced and differentiated, and is never compiled in.
+"""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._values import static, value_class
+from . import stiefel
+from .linalg import adjoint, eye_like, gram, hermitian, matmul, scale
+from .polar import polar
+
+
+class Metric(abc.ABC):
+    """A positive definite B, acting on stacks of tall matrices. Data that are unfit hold NaN."""
+
+    @abc.abstractmethod
+    def times(self, U: Array) -> Array:
+        """Return BU."""
+
+    @abc.abstractmethod
+    def whiten(self, U: Array) -> Array:
+        """Return the V of a feasible U."""
+
+    @abc.abstractmethod
+    def colour(self, V: Array) -> Array:
+        """Return the U of an orthonormal V."""
+
+    @property
+    @abc.abstractmethod
+    def is_valid(self) -> Array: ...
+
+    def enter(self, X: Array) -> Array:
+        """Return a matrix whose polar factor is the V of the feasible point nearest to X."""
+        return self.whiten(X)
+
+    def nearest(self, X: Array) -> Array:
+        """Return X(XᴴBX)^(−1/2), which is nearest to X in the norm of B."""
+        return self.colour(polar(self.enter(X)))
+
+    def balanced(self, U: Array) -> Array:
+        """Return an orthonormal matrix that turns with the columns of a feasible U."""
+        return self.whiten(U)
+
+    def lower(self, U: Array, Z: Array) -> Array:
+        """Return the change of V that a tangent change Z of U brings about."""
+        return jax.jvp(self.whiten, (U,), (Z,))[1]
+
+    def pull(self, V: Array, gradient: Array) -> Array:
+        """Return the direction of steepest ascent in V, from that in U."""
+        return jax.vjp(self.colour, V)[1](gradient.conj())[0].conj()
+
+    def displacement(self, U: Array, V: Array, change: Array) -> Array:
+        """Return the change of U that goes with one of V."""
+        return self.colour(change)
+
+    def tangent(self, U: Array, X: Array) -> Array:
+        """Return X − BUS with the Hermitian S that makes it tangent: an orthogonal projection."""
+        Q, s, Wh = jnp.linalg.svd(self.times(U), full_matrices=False)
+        rows, columns = s[..., :, None], s[..., None, :]
+        C = scale(rows, matmul(gram(Q, X), adjoint(Wh)))
+        return X - matmul(Q, matmul(scale(2 * rows / (rows**2 + columns**2), hermitian(C)), Wh))
+
+
+@value_class
+class Diagonal(Metric):
+    root: Array  # of the diagonal, as a column
+
+    def times(self, U: Array) -> Array:
+        return self.whiten(self.whiten(U))
+
+    def whiten(self, U: Array) -> Array:
+        return scale(jnp.broadcast_to(self.root, U.shape), U)
+
+    def colour(self, V: Array) -> Array:
+        return V / jnp.broadcast_to(self.root, V.shape).astype(V.dtype)
+
+    @property
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.root).all()
+
+
+@value_class
+class Dense(Metric):
+    """B = LLᴴ and U = L⁻ᴴV, which also takes away B's conditioning."""
+
+    L: Array
+
+    def _factor(self, like: Array) -> Array:
+        return jnp.broadcast_to(self.L, (*like.shape[:-2], *self.L.shape))
+
+    def times(self, U: Array) -> Array:
+        return matmul(self._factor(U), self.whiten(U))
+
+    def whiten(self, U: Array) -> Array:
+        return gram(self._factor(U), U)
+
+    def colour(self, V: Array) -> Array:
+        return jax.scipy.linalg.solve_triangular(self._factor(V), V, trans="C", lower=True)
+
+    @property
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.L).all()
+
+
+@value_class
+class Products(Metric):
+    """A B that is known by its products alone. Then U = VR⁻¹, where RᴴR = VᴴBV."""
+
+    operator: Any  # a `Sparse`, or a `Traced` function of the leaf
+    fitness: Array  # 1, or NaN
+    shape: tuple[int, ...] = static()  # of the leaf
+
+    def times(self, U: Array) -> Array:
+        if callable(self.operator):
+            return scale(
+                self.fitness, self.operator(U.reshape(self.shape)).astype(U.dtype).reshape(U.shape)
+            )
+        columns = jnp.moveaxis(U, -2, 0)
+        product = (self.operator @ columns.reshape(len(columns), -1)).reshape(columns.shape)
+        return scale(self.fitness, jnp.moveaxis(product, 0, -2))
+
+    def whiten(self, U: Array) -> Array:
+        return _gram_schmidt(U, U)
+
+    def colour(self, V: Array) -> Array:
+        return _gram_schmidt(V, self.times(V))
+
+    @property
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.fitness)
+
+    def enter(self, X: Array) -> Array:
+        W = self.colour(polar(X))
+        return self.whiten(matmul(W, polar(gram(self.times(W), X))))
+
+    def balanced(self, U: Array) -> Array:
+        return polar(U)
+
+    def displacement(self, U: Array, V: Array, change: Array) -> Array:
+        return self.colour(V + change) - U
+
+
+def _gram_schmidt(X: Array, BX: Array) -> Array:
+    L = jnp.linalg.cholesky(hermitian(gram(X, BX)))
+    return matmul(X, adjoint(jax.scipy.linalg.solve_triangular(L, eye_like(L), lower=True)))
+
+
+@value_class
+class Euclidean(Metric):
+    """B = I."""
+
+    def times(self, U: Array) -> Array:
+        return U
+
+    def whiten(self, U: Array) -> Array:
+        return U
+
+    def colour(self, V: Array) -> Array:
+        return V
+
+    def pull(self, V: Array, gradient: Array) -> Array:
+        return gradient
+
+    def lower(self, U: Array, Z: Array) -> Array:
+        return Z
+
+    def tangent(self, U: Array, X: Array) -> Array:
+        return stiefel.tangent(U, X)
+
+    @property
+    def is_valid(self) -> Array:
+        return jnp.bool_(True)
+
+
+@value_class
+class Multiple(Metric):
+    """U is `factor` times a matrix that is orthonormal in the `inner` metric."""
+
+    factor: Array
+    inner: Metric
+
+    def _shrunk(self, U: Array) -> Array:
+        return U / self.factor.astype(U.dtype)
+
+    def times(self, U: Array) -> Array:
+        return self._shrunk(self.inner.times(self._shrunk(U)))
+
+    def whiten(self, U: Array) -> Array:
+        return self.inner.whiten(self._shrunk(U))
+
+    def colour(self, V: Array) -> Array:
+        return scale(self.factor, self.inner.colour(V))
+
+    @property
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.factor) & self.inner.is_valid
+
+    def enter(self, X: Array) -> Array:
+        return self.inner.enter(self._shrunk(X))
+
+    def balanced(self, U: Array) -> Array:
+        return self.inner.balanced(self._shrunk(U))
+
+    def pull(self, V: Array, gradient: Array) -> Array:
+        """Steepest is meant in the user's lengths, so that a learning rate keeps its meaning."""
+        return self._shrunk(self.inner.pull(V, gradient))
+
+    def displacement(self, U: Array, V: Array, change: Array) -> Array:
+        return scale(self.factor, self.inner.displacement(self._shrunk(U), V, change))
+
+    def tangent(self, U: Array, X: Array) -> Array:
+        return self.inner.tangent(self._shrunk(U), X)
+
+
+EUCLIDEAN = Euclidean()

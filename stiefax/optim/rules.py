@@ -1,0 +1,146 @@
+"""SGD and Adam whose momentum travels with the point."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from .._values import check_number, static, value_class
+from ..geometry.linalg import gram, scale, shortening, skew, squared_norms
+from ..geometry.pivoted import longest_step
+from ..geometry.retractions import Retraction
+from ..geometry.stiefel import Resolved
+from .frame import Frame, Stride
+from .momentum import check_decay, optimiser, real
+from .spikes import hindsight, taming
+
+
+def sgd(
+    learning_rate: optax.ScalarOrSchedule,
+    momentum: Any = None,
+    nesterov: bool = False,
+    accumulator_dtype: Any = None,
+    *,
+    constrained: Any = None,
+    retraction: Retraction | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Stochastic gradient descent on the manifold. Free leaves get `optax.sgd`.
+
+    As in optax, conjugate the gradients of complex weights before `update`.
+
+    Args:
+        learning_rate: A number or an optax schedule.
+        momentum: The decay of the momentum, or `None` for none.
+        nesterov: Whether to use Nesterov's momentum.
+        accumulator_dtype: The dtype in which the momentum is stored.
+        constrained: Which leaves are constrained, as for `minimize`. By default all are.
+        retraction: The way back to the manifold; `Cayley()` by default.
+    """
+    if momentum is not None:
+        check_decay("momentum", momentum)
+    plain = optax.sgd(learning_rate, momentum, nesterov, accumulator_dtype)
+    rule = _Sgd(real(momentum), bool(nesterov))
+    return optimiser(rule, plain, learning_rate, accumulator_dtype, constrained, retraction)
+
+
+@value_class
+class _Sgd:
+    momentum: Any
+    nesterov: bool = static()
+
+    @property
+    def moments(self) -> int:
+        return int(self.momentum is not None)
+
+    def __call__(
+        self, count: Array, rate: Array, frame: Frame, gradient: Array, mu: Any, _: None
+    ) -> Stride:
+        if self.momentum is None:
+            return Stride(frame.resolve(gradient), -rate)
+        # The steps are cut short, but a spike in the momentum would take long to fade.
+        cut = shortening(jnp.abs(rate) * jnp.sqrt(squared_norms(mu)), longest_step(mu))
+        blend = frame.resolve(gradient + scale(cut * real(self.momentum, cut.dtype), mu))
+        ascent = frame.resolve(gradient + scale(self.momentum, blend.Z)) if self.nesterov else blend
+        return Stride(ascent, -rate, blend.Z)
+
+
+def adam(
+    learning_rate: optax.ScalarOrSchedule,
+    b1: Any = 0.9,
+    b2: Any = 0.999,
+    eps: Any = 1e-8,
+    eps_root: Any = None,
+    mu_dtype: Any = None,
+    *,
+    nesterov: bool = False,
+    constrained: Any = None,
+    retraction: Retraction | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Adam on the manifold. Free leaves get `optax.adam`.
+
+    A constrained matrix keeps one second moment: ‖∂G‖²/p, the mean over its p unit vectors.
+    Dividing by one number leaves the step tangent and independent of the coordinates, and with this
+    one each vector turns by about `learning_rate` radians, whatever the size of the matrix. So for
+    the steps of `optax.adam(rate)` on vectors of n entries, pass rate·√n. To keep your rate, and
+    a moment for each entry, use `constrain(optax.adam(rate))`.
+
+    A gradient over 30 times as long as usual is taken for a spike, and cut down to 3 times.
+
+    As in optax, conjugate the gradients of complex weights before `update`.
+
+    Args:
+        learning_rate: A number or an optax schedule.
+        b1: The decay of the momentum.
+        b2: The decay of the second moment.
+        eps: Added to the root of the second moment.
+        eps_root: Added to the second moment under the root; `None` stands for 0.
+        mu_dtype: The dtype in which the momentum is stored.
+        nesterov: Whether to use Nesterov's momentum, as `optax.nadam` does.
+        constrained: Which leaves are constrained, as for `minimize`. By default all are.
+        retraction: The way back to the manifold; `Cayley()` by default.
+    """
+    check_decay("b1", b1)
+    check_decay("b2", b2)
+    # A number as its default would add an entry to the stored state of optax.inject_hyperparams.
+    eps_root = 0.0 if eps_root is None else eps_root
+    for name, value in ("eps", eps), ("eps_root", eps_root):
+        check_number(name, real(value), "a non-negative number", lambda x: x >= 0)
+    plain = optax.adam(learning_rate, b1, b2, eps, eps_root, mu_dtype, nesterov=nesterov)
+    rule = _Adam(*map(real, (b1, b2, eps, eps_root)), bool(nesterov))
+    return optimiser(rule, plain, learning_rate, mu_dtype, constrained, retraction)
+
+
+@value_class
+class _Adam:
+    b1: Any
+    b2: Any
+    eps: Any
+    eps_root: Any
+    nesterov: bool = static()
+    moments = 2
+
+    def __call__(
+        self, count: Array, rate: Array, frame: Frame, gradient: Array, mu: Array, nu: Array
+    ) -> Stride:
+        numbers = self.b1, self.b2, self.eps, self.eps_root, count + 1
+        b1, b2, eps, eps_root, t = (real(x, nu.dtype) for x in numbers)
+        # The old momentum is tangent, so one projection serves it and the gradient.
+        old = scale(b1, mu)
+        blend = frame.resolve(old + scale(1 - b1, gradient))
+        square = squared_norms(blend.Z - old) / ((1 - b1) ** 2 * gradient.shape[-1])
+        usual = nu / jnp.where(t > 1, 1 - b2 ** (t - 1), 1)
+        past, present = hindsight(count, square, usual), taming(square, usual)
+
+        def tamed() -> tuple[Array, Array]:
+            Z = scale(past, old) + scale(present, blend.Z - old)
+            return Z, skew(gram(frame.point, Z))
+
+        Z, A = lax.cond(jnp.any(past * present < 1), tamed, lambda: (blend.Z, blend.A))
+        nu = b2 * past**2 * nu + (1 - b2) * present**2 * square
+        ascent, bias = Resolved(Z, A, blend.Sigma), 1 - b1**t
+        if self.nesterov:
+            ahead = scale(b1 / (1 - b1 ** (t + 1)), Z) + scale(1 / bias, Z - scale(past, old))
+            ascent, bias = frame.resolve(ahead)._replace(Sigma=blend.Sigma), 1
+        divisor = bias * (jnp.sqrt(nu / (1 - b2**t) + eps_root) + eps)
+        return Stride(ascent, -rate / jnp.where(divisor == 0, 1, divisor), Z, nu)
