@@ -1,4 +1,4 @@
-"""`stiefax.optim.adam` against geoopt's `RiemannianAdam`: the time of a step, and a real task."""
+"""`stiefax.optim` against geoopt and POGO: the time of a step, of its compilation, and a real task."""
 
 import functools
 import importlib.util
@@ -13,11 +13,20 @@ import stiefax as sx
 from .cases import haar
 from .timing import Effort, alternate, clock, ratios, repeated, summary
 
-STEP_TARGETS = {(64, 16): 10, (1024, 64): 2, (4096, 128): 2, (512, 512): 1.2}
-ROUNDS = 25  # as two of the ratios scatter to either side of their targets
+STEP_TARGETS = {
+    (64, 16): 2,
+    (1024, 64): 1.2,
+    (4096, 128): 1.2,
+    (512, 512): 1.2,
+    (64, 1024): 1.2,
+    (128, 4096): 1.2,
+    (20000, 3, 3): 2,
+    (256, 32, 32): 1.2,
+}
 RATES = [1e-3, 3e-3, 1e-2, 3e-2, 1e-1]
 HIDDEN, BATCH, SEEDS = 64, 128, 5
 HAVE_GEOOPT = importlib.util.find_spec("geoopt") is not None
+HAVE_POGO = importlib.util.find_spec("pogo") is not None
 
 
 def _on_manifold(array: np.ndarray):
@@ -51,14 +60,28 @@ def _optax_steps(U: np.ndarray, gradient: np.ndarray, count: int, constrained: b
     return contender
 
 
-def _their_steps(U: np.ndarray, gradient: np.ndarray, count: int):
+def _geoopt(U: np.ndarray, gradient: np.ndarray):
+    """It takes only tall matrices, so it gets wide ones transposed, at no charge."""
     import geoopt
     import torch
 
+    if U.shape[-2] < U.shape[-1]:
+        U, gradient = U.mT.copy(), gradient.mT.copy()
     weights = _on_manifold(U)
-    optimizer = geoopt.optim.RiemannianAdam([weights], lr=1e-3)
     weights.grad = torch.tensor(gradient)
+    return geoopt.optim.RiemannianAdam([weights], lr=1e-3)
 
+
+def _pogo(U: np.ndarray, gradient: np.ndarray):
+    import pogo.base
+    import torch
+
+    weights = torch.nn.Parameter(torch.tensor(U.reshape(-1, *U.shape[-2:])))
+    weights.grad = torch.tensor(gradient.reshape(weights.shape))
+    return pogo.POGO([weights], pogo.base.VectorAdam(), lr=1e-3, rows=U.shape[-2] <= U.shape[-1])
+
+
+def _their_steps(optimizer, count: int):
     def run():
         return clock(lambda: [optimizer.step() for _ in range(count)])[0]
 
@@ -68,24 +91,43 @@ def _their_steps(U: np.ndarray, gradient: np.ndarray, count: int):
 def step_times(effort: Effort) -> dict:
     """Time steps called one by one from Python, with the gradient given."""
     rows, rng = {}, np.random.default_rng(0)
-    for (n, p), target in list(STEP_TARGETS.items())[: 1 if effort.toy else None]:
-        arrays = haar(rng, (n, p)).astype("float32"), rng.normal(size=(n, p)).astype("float32")
-        count = 3 if effort.toy else int(np.clip(2e9 / (n * p * p), 20, 2000))
+    for shape, target in list(STEP_TARGETS.items())[: 1 if effort.toy else None]:
+        U = haar(rng, shape) if shape[-2] >= shape[-1] else haar(rng, shape[::-1]).T.copy()
+        arrays = U.astype("float32"), rng.normal(size=shape).astype("float32")
+        count = 3 if effort.toy else int(np.clip(5e8 / (U.size * max(min(shape[-2:]), 100)), 10, 1000))
         with jax.enable_x64(False):
             field = {
                 "stiefax": _optax_steps(*arrays, count, constrained=True),
                 "optax.adam": _optax_steps(*arrays, count, constrained=False),
             }
             if HAVE_GEOOPT:
-                field["geoopt"] = _their_steps(*arrays, count)
+                field["geoopt"] = _their_steps(_geoopt(*arrays), count)
+            if HAVE_POGO:
+                field["POGO"] = _their_steps(_pogo(*arrays), count)
             alternate(field, 1)  # compile
-            times = alternate(field, 1 if effort.toy else ROUNDS)
-        rows[f"{n}×{p}"] = {
+            times = alternate(field, effort.rounds)
+        rows["×".join(map(str, shape))] = {
             "seconds": summary(times["stiefax"]),
             "ratios": {key: ratios(value, times["stiefax"]) for key, value in times.items()},
             "target": target,
         }
     return rows
+
+
+def compile_seconds(constrained: bool, depth: int) -> float:
+    """Time the compilation of a training step on a chain of layers of 128×128."""
+    optimizer = (sx.optim.adam if constrained else optax.adam)(1e-3)
+    params = [jax.ShapeDtypeStruct((128, 128), "float32")] * depth
+
+    def loss(params, x):
+        return jnp.sum(functools.reduce(lambda x, W: jnp.tanh(x @ W), params, x) ** 2)
+
+    def step(params, state, x):
+        updates, state = optimizer.update(jax.grad(loss)(params, x), state, params)
+        return optax.apply_updates(params, updates), state
+
+    inputs = params, jax.eval_shape(optimizer.init, params), params[0]
+    return clock(lambda: jax.jit(step).lower(*inputs).compile() and None)[0]
 
 
 def _logits(params: dict, images, tanh):

@@ -21,7 +21,9 @@ VERSIONS: dict[str, Callable] = {
     "resolvent": operations.resolvent,
     "run_jaxpr": thin.run_jaxpr,
     "run_loop": rows.run_loop,
+    "run_transposed": rows.run_transposed,
     "side_by_side": lanes.side_by_side,
     "sums": operations.sums,
     "take_rows": pivots.take_rows,
+    "unstacked": operations.unstacked,
 }

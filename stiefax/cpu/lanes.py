@@ -6,6 +6,7 @@ setting for this, so the function is traced and its operations are batched one b
 where `vmap` would move the axis, and by `vmap` itself for all the rest.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -60,11 +61,11 @@ def on_matrices(plain: Callable, function: Callable, U: Array, *others: Any) -> 
         for x in nested(jax.make_jaxpr(function)(*example).eqns)
     ):
         return plain(function, U, *others)  # its derivative would be lost
-    results = lanewise(function, count, *arrays)
+    results = lanewise(function, count, *arrays, unrolls=True)
     return jax.tree.map(lambda x: x.reshape(*stack, *x.shape[1:]), results)
 
 
-def lanewise(function: Callable, width: int, *args: Any) -> Any:
+def lanewise(function: Callable, width: int, *args: Any, unrolls: bool = False) -> Any:
     """Return `jax.vmap(function)(*args)`. It drops custom derivatives.
 
     A loop that is marked `TRIALS` runs `width` members of the batch at a time.
@@ -72,14 +73,19 @@ def lanewise(function: Callable, width: int, *args: Any) -> Any:
     first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), args)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*first)
     inputs = [_Value(jnp.moveaxis(x, 0, -1), True) for x in jax.tree.leaves(args)]
-    lanes = _Lanes(inputs[0].array.shape[-1], width)
+    lanes = _Lanes(inputs[0].array.shape[-1], width, unrolls)
     outputs = [jnp.moveaxis(lanes.spread(x), -1, 0) for x in lanes.run(program, inputs)]
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _added_up(array: Array, axis: int) -> Array:
+    return functools.reduce(jnp.add, jnp.unstack(array, axis=axis))
 
 
 class _Lanes(NamedTuple):
     count: int  # type: ignore[assignment]
     width: int
+    unrolls: bool = False  # whether sums are written out, as XLA would call a library for them
 
     def spread(self, value: _Value) -> Array:
         """Return the array with its batch axis, adding one if it has none."""
@@ -111,6 +117,10 @@ class _Lanes(NamedTuple):
             results = (self.refilled if refill else self.loop)(Loop.of(equation, inputs))
         elif name in ELEMENTWISE:
             results = bind(equation, [self.widened(x, shapes[0]) for x in inputs])
+        elif name == "cond" and inputs[0].batched and [not x.eqns for x in options["branches"]] == [True, False]:
+            results = self.rarely(options["branches"], inputs)
+        elif name == "reduce_sum" and self.unrolls and 0 < math.prod(arrays[0].shape[:-1]) <= _TINY * 4:
+            results = [functools.reduce(_added_up, sorted(options["axes"], reverse=True), arrays[0])]
         elif name in _LEAVING_LAST_AXIS:
             results = bind(equation, list(map(self.spread, inputs)))
         elif name == "broadcast_in_dim":
@@ -128,6 +138,16 @@ class _Lanes(NamedTuple):
     def call(self, program: Any, constants: list[_Value], carry: list[Array]) -> list[Array]:
         results = self.run(program, [*constants, *(_Value(x, True) for x in carry)])
         return list(map(self.spread, results))
+
+    def rarely(self, branches: tuple, inputs: list[_Value]) -> list[Array]:
+        """Do a conditional whose first branch does nothing. The other runs only if a lane takes it."""
+        taken, usual = inputs[0].array > 0, list(map(self.spread, self.run(branches[0], inputs[1:])))
+
+        def both() -> list[Array]:
+            pairs = zip(map(self.spread, self.run(branches[1], inputs[1:])), usual, strict=True)
+            return [lax.select(jnp.broadcast_to(taken, a.shape), a, b) for a, b in pairs]
+
+        return lax.cond(taken.any(), both, lambda: usual)
 
     def loop(self, loop: Loop) -> list[Array]:
         """Run a while loop until every lane has left it, holding still those that have."""

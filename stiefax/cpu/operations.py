@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..geometry import linalg
@@ -17,6 +18,7 @@ _SEPARATE_SUMS = 128  # entries, up to which arrays summed one by one vectorise 
 _LONG_COLUMN = 256  # entries, beyond which a column is summed in blocks that stay in the cache
 _INLINE_INVERSE = 40  # rows, up to which elimination in XLA beats LAPACK, above all in a batch
 _UNROLLED_INVERSE = 5  # rows
+_MANY_SLICES = 6
 _SHORT_ROW = 256  # entries
 _LARGE = 64  # rows, from which AU is faster as (UᴴA)ᴴ
 
@@ -59,6 +61,14 @@ def replace_row(plain: Callable, X: Array, index: Array, row: Array) -> Array:
 
 def resolvent(plain: Callable, D: Array) -> Array:
     return plain(D) if D.shape[-1] > _UNROLLED_INVERSE else _eliminated(linalg.eye_like(D) - D)
+
+
+def unstacked(plain: Callable, X: Array) -> list[Array]:
+    """With its index hidden from XLA, every slice is the same kernel, which compiles once."""
+    if len(X) < _MANY_SLICES or not jax.typeof(X).sharding.mesh.empty:
+        return plain(X)
+    indices = lax.optimization_barrier([np.int32(i) for i in range(len(X))])
+    return [lax.dynamic_index_in_dim(X, i, 0, False, allow_negative_indices=False) for i in indices]
 
 
 def inverse(plain: Callable, X: Array) -> Array:

@@ -52,20 +52,25 @@ def run_loop(plain: Callable, loop: Callable[[], Any], shapes: Collection[tuple[
     return by_rows(loop, tall) if tall else plain(loop, shapes)
 
 
-def by_rows(function: Callable, shapes: Collection[tuple[int, ...]], *args: Any) -> Any:
+def run_transposed(plain: Callable, function: Callable[[], Any], shape: tuple[int, ...]) -> Any:
+    return by_rows(function, {shape}, differentiable=True) if suits_rows(shape) else plain(function, shape)
+
+
+def by_rows(function: Callable, shapes: Collection[tuple[int, ...]], *args: Any, differentiable: bool = False) -> Any:
     """Return `function(*args)`, whose loops carry arrays of these shapes transposed.
 
-    The result must not be differentiated.
+    Unless it is to be `differentiable`, it drops custom derivatives.
     """
 
     def run(program: Any, inputs: list) -> list:
-        return [x.form(False) for x in _Rows(shapes).run(program, list(map(_Value, inputs)))]
+        return [x.form(False) for x in _Rows(shapes, differentiable).run(program, list(map(_Value, inputs)))]
 
     return rewritten(function, run, *args)
 
 
 class _Rows(NamedTuple):
     shapes: Collection[tuple[int, ...]]
+    differentiable: bool
 
     def run(self, program: Any, inputs: list[_Value]) -> list[_Value]:
         return evaluate(program, inputs, self.apply, _Value)
@@ -74,7 +79,7 @@ class _Rows(NamedTuple):
         name, options = understood(equation), equation.params
         shapes: list = [getattr(x.aval, "shape", ()) for x in equation.outvars]
         tall, any_flipped = all(map(suits_rows, shapes)), any(x.flipped for x in inputs)
-        program = callee(equation)
+        program = callee(equation) if name == "jit" or not self.differentiable else None
 
         def transposed(**changes: Any) -> list[_Value]:
             results = bind(equation, [x.form(True) for x in inputs], **changes)
@@ -82,6 +87,8 @@ class _Rows(NamedTuple):
 
         if name == "while":
             return self.loop(Loop.of(equation, inputs), shapes)
+        if name == "cond" and any_flipped and self.differentiable:
+            return self.branch(options["branches"], inputs, shapes)
         if program and (any_flipped or any(shape in self.shapes for shape in shapes)):
             return self.run(program, inputs)
         if name == "transpose" and (any_flipped or tall):
@@ -109,6 +116,14 @@ class _Rows(NamedTuple):
             if name == "dot_general":
                 return _product(equation, inputs, tall)
         return list(map(_Value, bind(equation, [x.form(False) for x in inputs])))
+
+    def branch(self, branches: tuple, inputs: list[_Value], shapes: list) -> list[_Value]:
+        flips = [shape in self.shapes for shape in shapes]
+
+        def call(program: Any) -> Callable:
+            return lambda: list(map(_Value.form, self.run(program, inputs[1:]), flips))
+
+        return list(map(_Value, lax.switch(inputs[0].array, list(map(call, branches))), flips))
 
     def loop(self, loop: Loop, shapes: list[tuple[int, ...]]) -> list[_Value]:
         flips = [shape in self.shapes for shape in shapes]

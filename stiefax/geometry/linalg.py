@@ -94,6 +94,11 @@ def replace_row(X: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(X, row, index, axis=0)
 
 
+@tunable
+def unstacked(X: Array) -> list[Array]:
+    return list(jnp.unstack(X))
+
+
 def squared_norms(X: Array) -> Array:
     """Return ‖X‖² for each matrix, with two trailing axes of length one."""
     return jnp.sum(products(X, X), axis=(-2, -1), keepdims=True)

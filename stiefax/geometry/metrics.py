@@ -35,6 +35,11 @@ class Metric(abc.ABC):
     @abc.abstractmethod
     def is_valid(self) -> Array: ...
 
+    @property
+    def amplifies(self) -> bool:
+        """Whether going to V can multiply rounding errors by the condition number of B."""
+        return isinstance(self, Dense | Products)
+
     def enter(self, X: Array) -> Array:
         """Return a matrix whose polar factor is the V of the feasible point nearest to X."""
         return self.whiten(X)
@@ -200,6 +205,10 @@ class Multiple(Metric):
     @property
     def is_valid(self) -> Array:
         return jnp.isfinite(self.factor) & self.inner.is_valid
+
+    @property
+    def amplifies(self) -> bool:
+        return self.inner.amplifies
 
     def enter(self, X: Array) -> Array:
         return self.inner.enter(self._shrunk(X))

@@ -81,30 +81,31 @@ def project(x: Any, constrained: Any = None) -> Any:
                 layout_of(constraint),
             )
             leaf.check_form("x")
-            nearest = functools.partial(_projected, leaf, metric_of(constraint, leaf, "x"), "x")
-            values[i] = automatically(nearest, array).astype(leaf.dtype)
+            inputs = array, metric_of(constraint, leaf, "x")
+            values[i] = automatically(functools.partial(_projected, leaf, "x"), inputs).astype(leaf.dtype)
     return jax.tree.unflatten(structure, values)
 
 
 def feasibility(U: Any, constrained: Any = None) -> Array:
     """Return ‖UᴴU − I‖_F, or the same of a mark: one number, over all constrained matrices."""
     space, arrays = Space.describe(U, constrained, "U")
-    return automatically(space.feasibility, arrays)
+    return automatically(lambda x: Space.feasibility(*x), (space, arrays))
 
 
 def tangent(U: Any, X: Any, constrained: Any = None) -> Any:
     """Return the orthogonal projection of `X` on the tangent space at `U`."""
     space, arrays = Space.describe(U, constrained, "U")
 
-    def projected(pair: tuple[list, list]) -> Any:
+    def projected(inputs: tuple[Space, list, list]) -> Any:
+        space, *pair = inputs
         parts = [
             metric.tangent(leaf.fold(U), leaf.fold(X)) if leaf.constrained else leaf.fold(X)
             for (leaf, metric), U, X in zip(space.parts, *pair, strict=True)
         ]
         return space.unfold(parts, restore_dtype=True)
 
-    pair = arrays, space.arrays_like(X, "the vector")
-    return automatically(projected, pair, like=space.structure.unflatten(arrays))
+    inputs = space, arrays, space.arrays_like(X, "the vector")
+    return automatically(projected, inputs, like=space.structure.unflatten(arrays))
 
 
 def multipliers(U: Any, grad: Any) -> Any:
@@ -132,9 +133,9 @@ def embedded_gradient(U: Any, grad: Any, constrained: Any = None) -> Any:
 _nearest = jax.jit(lambda metric, X: metric.nearest(X))
 
 
-def _projected(leaf: Leaf, metric: Metric, name: str, array: Any) -> Array:
+def _projected(leaf: Leaf, name: str, inputs: tuple[Any, Metric]) -> Array:
     """Return the nearest feasible array, or raise the reason why there is none."""
-    folded = leaf.fold(array)
+    folded, metric = leaf.fold(inputs[0]), inputs[1]
     nearest = _nearest(metric, folded) if leaf.constrained else folded
     if is_traced(finite := jnp.all(jnp.isfinite(nearest))) or finite:
         return leaf.unfold(nearest)
@@ -157,7 +158,7 @@ def _projected(leaf: Leaf, metric: Metric, name: str, array: Any) -> Array:
 def check_projectable(space: Space, arrays: Sequence[Any], name: str) -> None:
     """Raise if a leaf is not finite, or is constrained and rank-deficient."""
     for (leaf, metric), array in zip(space.parts, arrays, strict=True):
-        _projected(leaf, metric, name, array)
+        _projected(leaf, name, (array, metric))
 
 
 def warn_of_unit_vectors(space: Space, arrays: Sequence[Any], name: str) -> None:

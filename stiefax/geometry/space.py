@@ -80,6 +80,11 @@ class Space:
         return sum(math.prod(leaf.shape) for leaf in self.leaves)
 
     @property
+    def amplifies(self) -> bool:
+        """Whether a metric can amplify rounding errors."""
+        return any(metric.amplifies for metric in self.metrics)
+
+    @property
     def free_leaves(self) -> int:
         return sum(not leaf.constrained for leaf in self.leaves)
 

@@ -72,6 +72,8 @@ def outcome_of(
     terms = size * (problem.scale + space.total(here.normal_norms) + size * curvature)
     rounding = max(problem.epsilon, epsilon(problem.objective.dtype))
     noise = 16 * rounding * (problem.number(jnp.abs(here.value)) / problem.unit + terms)
+    if problem.noise is not None:
+        noise += 4 * size * problem.noise
     blind = (jnp.abs(observed - estimated) <= noise) | (observed == 0)
     change = jnp.where(blind, estimated, observed) / problem.number(
         jnp.where(trial.is_finite, 1, jnp.nan)

@@ -44,6 +44,7 @@ class Problem:
     unit: Array
     lengths: tuple | None = None
     scale: Array | float = 0.0  # a typical ‖∂G‖ far from a critical point
+    noise: Array | None = None  # the rounding error of ∂G, if it may be more than is usual
     aim: Array | float = 0.0  # the ‖∂G‖ at which the method will be stopped
     steps: Array | int = 0  # those taken before the method was started
     allowance: Array | int = 2**30  # the evaluations that are left

@@ -1,5 +1,6 @@
 """Refuse weights that do not meet their marks, and say which mark they would meet."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,7 +32,7 @@ def check_weights(weights: Weights) -> None:
                 )
             continue
         with jax.ensure_compile_time_eval():
-            defect = float(automatically(lambda x, leaf=leaf, B=metric: _defect(leaf, B, x), array))
+            defect = float(automatically(functools.partial(_defect, leaf), (metric, array)))
             if not defect <= _allowed(leaf, leaf.packed_shape[-1]):
                 raise ValueError(
                     f"params{leaf.path} is not orthonormal (‖UᵀU − I‖ = {defect:.2g}). "
@@ -51,8 +52,8 @@ def check_moved(weights: Weights, positions: tuple[int, ...], stuck: Any) -> Non
             )
 
 
-def _defect(leaf: Leaf, metric: Metric, array: Any) -> jax.Array:
-    U = leaf.fold(array)
+def _defect(leaf: Leaf, inputs: tuple[Metric, Any]) -> jax.Array:
+    metric, U = inputs[0], leaf.fold(inputs[1])
     return jnp.sqrt(squared_norms(stiefel.defect(U, metric.times(U))).max())
 
 

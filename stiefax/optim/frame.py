@@ -27,12 +27,14 @@ class Frame(NamedTuple):
 
     point: Array
     error: Array
+    defect: Array | None = None  # UᴴU − I itself, if it was formed
 
     @staticmethod
     def at(U: Array) -> "Frame":
         p = U.shape[-1]
         if p <= 4 * _PROBES:
-            return Frame(U, squared_norms(stiefel.defect(U)) / p)
+            defect = stiefel.defect(U)
+            return Frame(U, squared_norms(defect) / p, defect)
         probes = scrambled(jnp.zeros((p, _PROBES), U.dtype), 0)
         probes = jnp.broadcast_to(probes, (*U.shape[:-2], p, _PROBES))
         residual = gram(matmul(U, probes), U) - adjoint(probes)
@@ -63,6 +65,12 @@ def on_matrices(function: Callable, U: Array, *others: Any) -> Any:
     return function(U, *others)
 
 
+@tunable
+def run_transposed(function: Callable[[], Any], shape: tuple[int, ...]) -> Any:
+    """Run a function whose inputs and outputs are the transposes of its matrices of this shape."""
+    return function()
+
+
 def step(
     group: Group, retraction: Retraction, rule: Rule, convert: Callable, seed: Array, arrays: tuple
 ) -> tuple[list, Any, Any, Array]:
@@ -71,6 +79,15 @@ def step(
     `convert(metric, U, V, vector)` takes a folded vector at the user's U to the orthonormal V.
     Returns the lists of updates, mu and nu, and whether each member has no projection.
     """
+    leaf, run = group.leaf, functools.partial(_step, group, retraction, rule, convert, seed, arrays)
+    if len(group.positions) == 1 and leaf.shape[-1] != leaf.packed_shape[-1] > 1:
+        return run_transposed(run, leaf.packed_shape)
+    return run()
+
+
+def _step(
+    group: Group, retraction: Retraction, rule: Rule, convert: Callable, seed: Array, arrays: tuple
+) -> tuple[list, Any, Any, Array]:
     leaf, (weights, vectors, mus, nus) = group.leaf, arrays
     users = list(map(leaf.fold, weights))
     points = group.each(lambda metric, U: metric.whiten(U), users)
@@ -118,7 +135,12 @@ def _move(
     squared_step = length**2 * (squared_norms(along.Z) + squared_norms(along.Sigma))
     resting = max(4 * rounding, 8 * _DRIFT * epsilon(U.dtype))
     tolerated = jnp.where(squared_step == 0, resting, _DRIFT * epsilon(U.dtype))
-    return change, mu, nu, ~(frame.error <= tolerated**2) | (squared_step > 4)
+    needed = ~(frame.error <= tolerated**2)
+    if frame.defect is not None:  # a polish on the way spares a long stack its frequent repairs
+        is_slight = (frame.error < epsilon(U.dtype) ** 1.5) & (squared_step > 0)
+        change -= matmul(U, jnp.where(is_slight, frame.defect / 2, 0))
+        needed = jnp.where(is_slight, frame.error > (4 * tolerated) ** 2, needed)
+    return change, mu, nu, needed | (squared_step > 4)
 
 
 def _repaired(U: Array, change: Array, mu: Any, _: Array) -> tuple[Array, Any, Array]:

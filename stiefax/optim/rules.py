@@ -130,14 +130,20 @@ class _Adam:
         blend = frame.resolve(old + scale(1 - b1, gradient))
         square = squared_norms(blend.Z - old) / ((1 - b1) ** 2 * gradient.shape[-1])
         usual = nu / jnp.where(t > 1, 1 - b2 ** (t - 1), 1)
-        past, present = hindsight(count, square, usual), taming(square, usual)
 
-        def tamed() -> tuple[Array, Array]:
-            Z = scale(past, old) + scale(present, blend.Z - old)
-            return Z, skew(gram(frame.point, Z))
+        def factors(square: Array) -> tuple[Array, Array]:
+            return hindsight(count, square, usual), taming(square, usual)
 
-        Z, A = lax.cond(jnp.any(past * present < 1), tamed, lambda: (blend.Z, blend.A))
-        nu = b2 * past**2 * nu + (1 - b2) * present**2 * square
+        def tamed() -> tuple[Array, Array, Array, Array]:
+            new = frame.resolve(gradient).Z
+            square = squared_norms(new) / gradient.shape[-1]
+            past, present = factors(square)
+            Z = scale(past, old) + scale(present * (1 - b1), new)
+            return Z, skew(gram(frame.point, Z)), past, present * (present * square)
+
+        past, present = factors(square)
+        Z, A, past, square = lax.cond(jnp.any(past * present < 1), tamed, lambda: (blend.Z, blend.A, past, square))
+        nu = b2 * past * (past * nu) + (1 - b2) * square
         ascent, bias = Resolved(Z, A, blend.Sigma), 1 - b1**t
         if self.nesterov:
             ahead = scale(b1 / (1 - b1 ** (t + 1)), Z) + scale(1 / bias, Z - scale(past, old))

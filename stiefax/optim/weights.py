@@ -12,6 +12,7 @@ from jax import Array
 
 from .._values import check_instance, static, value_class
 from ..geometry.leaves import Leaf
+from ..geometry.linalg import unstacked
 from ..geometry.marks import layout_of, metric_of
 from ..geometry.masks import leaf_constraints
 from ..geometry.metrics import Metric
@@ -38,7 +39,7 @@ class Group:
         return jnp.stack(parts) if len(parts) > 1 else parts[0]
 
     def split(self, stack: Array) -> list:
-        return list(jnp.unstack(stack)) if len(self.positions) > 1 else [stack]
+        return unstacked(stack) if len(self.positions) > 1 else [stack]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -73,7 +73,7 @@ _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 def _response(objective: Objective, point: Vector, push: Vector) -> Vector:
     """Return the motion of a critical point whose ∇G changes by `push`."""
     space = objective.space
-    problem, here, _, scales, hessian = Site.at(objective, point, curved=True)
+    problem, here, _, scales, hessian, _ = Site.at(objective, point, curved=True)
     point = here.point
     # Along the flat directions of a degenerate minimum, the remaining gradient leaves a trace in
     # the target, which H⁻¹ would blow up. A shift above that level bounds it.

@@ -66,7 +66,7 @@ class Leg:
         lengths = footing.lengths if method.rescales else None
         scale = self.record.scale / footing.unit
         return method.view(
-            self.task.objective, footing.unit, lengths, scale, steps=self.record.result.steps
+            self.task.objective, footing.unit, lengths, scale, footing.noise, steps=self.record.result.steps
         )
 
     def start(self) -> State:

@@ -42,6 +42,7 @@ class Site(NamedTuple):
     ambient: Vector  # ∇G in the user's units
     scales: Any  # of each leaf, if measured
     hessian: Any  # if wanted
+    noises: Any  # the rounding error of each leaf's ∂G, if the scales are measured
 
     @staticmethod
     def at(
@@ -65,43 +66,58 @@ class Site(NamedTuple):
             problem = dataclasses.replace(problem, lengths=lax.stop_gradient(lengths))
         point = problem.stretched(point, -1)
         largest = space.largest([jnp.abs(g).max(initial=0) for g in problem.stretched(ambient)])
-        scales = hessian = None
+        scales = hessian = noises = None
         if measured:
-            scales = _gradient_scales(problem, problem.iterate(point, *found))
+            rough = dataclasses.replace(problem, unit=_power_of_two(lax.stop_gradient(largest)))
+            changes = _changes_nearby(rough, rough.iterate(point, *found))
+            scales, noises = jax.tree.map(lambda x: x * rough.unit, changes)
             largest = jnp.maximum(largest, space.largest(scales) / space.size(point))
         problem = dataclasses.replace(problem, unit=_power_of_two(lax.stop_gradient(largest)))
         if measured:
-            scales = tuple(scale / problem.unit for scale in scales)
+            scales, noises = jax.tree.map(lambda x: x / problem.unit, (scales, noises))
+            if space.amplifies:
+                problem = dataclasses.replace(problem, noise=space.total(noises))
         if curved:
             hessian = problem.hessian_from(point, ambient, derivative)  # type: ignore[arg-type]
-        return Site(problem, problem.iterate(point, *found), ambient, scales, hessian)
+        return Site(problem, problem.iterate(point, *found), ambient, scales, hessian, noises)
 
     @staticmethod
     def evaluations(objective: Objective, measured: bool) -> int:
         """Return what `at` spends."""
         free = objective.space.free_leaves
-        return 1 + measured + free + bool(free)
+        return 1 + measured * (1 + objective.space.amplifies) + free + bool(free)
 
     def excess(self, rtol: Array | float, floor: float) -> Array:
         """Return ‖∂G‖ over its tolerance, rtol·scale, in the leaf where that ratio is largest.
 
-        The tolerance is raised by `floor` times the rounding error of ∇G − UΣ.
+        The tolerance is raised by `floor` times the gradient's rounding error.
         """
-        problem, here, ratios = self.problem, self.here, []
-        norms = problem.space.norms(here.gradient)
-        for norm, scale, normal in zip(norms, self.scales, here.normal_norms, strict=True):
-            tolerance = rtol * scale + floor * _CANCELLATION * problem.epsilon * normal
+        problem, ratios = self.problem, []
+        norms = problem.space.norms(self.here.gradient)
+        for norm, scale, noise in zip(norms, self.scales, self.noises, strict=True):
+            tolerance = rtol * scale + floor * noise
             ratios.append(jnp.where(norm == 0, 0, norm / tolerance))
         return problem.space.largest(ratios)
 
 
-def _gradient_scales(problem: Problem, here: Iterate) -> tuple[Array, ...]:
-    """Return the scale of each leaf from one more gradient nearby, or 0 if that is not finite."""
+def _changes_nearby(problem: Problem, here: Iterate) -> tuple[Any, Any]:
+    """Return the scale of each leaf, from a gradient nearby, and its rounding error.
+
+    A metric B can multiply that error by its condition number, so then it is measured too.
+    """
+    space, direction = problem.space, problem.space.generic_tangent(here.point)
+
+    def change(distance: Any) -> tuple[Array, ...]:
+        nearby = problem.evaluate(problem.nudge(here.point, distance, direction), here.point)
+        norms = space.norms(subtract(nearby.gradient, here.gradient))
+        return tuple(jnp.where(jnp.isfinite(norm), norm, 0) for norm in norms)
+
     distance = 1e-4 if problem.objective.is_double else 2e-3
-    point = problem.nudge(here.point, distance, problem.space.generic_tangent(here.point))
-    nearby = problem.iterate(point, *problem.objective.differentiate(problem.stretched(point)))
-    changes = problem.space.norms(subtract(nearby.gradient, here.gradient))
-    return tuple(jnp.where(jnp.isfinite(change), change / distance, 0) for change in changes)
+    noises = [_CANCELLATION * problem.epsilon * normal for normal in here.normal_norms]
+    if not space.amplifies:
+        return tuple(x / distance for x in change(distance)), noises
+    both = lax.map(change, problem.number([distance, 4 * problem.epsilon]))
+    return tuple(x[0] / distance for x in both), [a + 2 * x[1] for a, x in zip(noises, both, strict=True)]
 
 
 def _free_lengths(

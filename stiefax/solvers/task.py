@@ -38,7 +38,7 @@ class Task:
     @property
     def measures(self) -> bool:
         """Whether a verdict needs the scale of the gradient."""
-        return self.settings.relative or self.looks
+        return self.settings.relative or self.looks or self.objective.space.amplifies
 
     @property
     def verdict_evaluations(self) -> int:
@@ -132,16 +132,11 @@ class Task:
 
 
 def _is_patterned(space: Space, start: Vector) -> Array:
-    """Tell whether a start has zeros, or rows that repeat or mirror each other, unlike a random one."""
+    """Tell whether a start has zeros, or is even about its middle row, unlike a random one."""
 
     def of(U: Array) -> Array:
-        X = jnp.abs(U).reshape(-1, U.shape[-1]) if U.shape[-2] > 1 else U.real.reshape(-1, 1)
-        half = len(X) // 2
-        gaps = X[1:] - X[:-1], X[:half] - X[::-1][:half]
-        return (
-            jnp.concatenate([jnp.abs(gap).max(axis=1) <= least for gap in gaps]).any()
-            | (X == 0).any()
-        )
+        squares = U[..., 0].real.ravel() ** 2
+        lean = squares * jnp.linspace(-1, 1, squares.size, dtype=squares.dtype)
+        return (U == 0).any() | (jnp.abs(lean.sum()) <= 10 * space.epsilon * squares.sum())
 
-    least = 0 if space.epsilon > 1e-10 else 1e-14  # in float32, near misses come by chance
     return jnp.stack(space.map(of, lambda _: jnp.bool_(False), start)).any()

@@ -22,6 +22,7 @@ class Footing(NamedTuple):
     ambient: Vector
     unit: Array
     lengths: Any
+    noise: Any
     reduction: Array  # of ‖∂G‖, at which to ask for the next verdict
 
 
@@ -81,7 +82,7 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
     if task.looks:
         new = _after_a_look(task, new, site, small & pending, gives_up)
     new = new.chosen(pending, record)
-    return new, Footing(site.ambient, problem.unit, problem.lengths, problem.number(reduction))
+    return new, Footing(site.ambient, problem.unit, problem.lengths, problem.noise, problem.number(reduction))
 
 
 def _after_a_look(task: Task, record: Record, site: Site, wanted: Array, gives_up: Array) -> Record:
