@@ -118,7 +118,12 @@ def batches(rows: dict) -> str:
 def adam(rows: dict) -> str:
     others = ["optax.adam", "geoopt", "POGO"]
     body = [
-        [name, _time(row["seconds"]), *_ratios(row["ratios"], others), _lead(row, ["geoopt", "POGO"])]
+        [
+            name,
+            _time(row["seconds"]),
+            *_ratios(row["ratios"], others),
+            _lead(row, ["geoopt", "POGO"]),
+        ]
         for name, row in rows.items()
     ]
     return _table(["weights", "stiefax", *others, "target"], body)

@@ -1,4 +1,4 @@
-"""`stiefax.optim` against geoopt and POGO: the time of a step, of its compilation, and a real task."""
+"""`stiefax.optim` against geoopt and POGO: a step, its compilation, and a real task."""
 
 import functools
 import importlib.util
@@ -94,7 +94,9 @@ def step_times(effort: Effort) -> dict:
     for shape, target in list(STEP_TARGETS.items())[: 1 if effort.toy else None]:
         U = haar(rng, shape) if shape[-2] >= shape[-1] else haar(rng, shape[::-1]).T.copy()
         arrays = U.astype("float32"), rng.normal(size=shape).astype("float32")
-        count = 3 if effort.toy else int(np.clip(5e8 / (U.size * max(min(shape[-2:]), 100)), 10, 1000))
+        count = (
+            3 if effort.toy else int(np.clip(5e8 / (U.size * max(min(shape[-2:]), 100)), 10, 1000))
+        )
         with jax.enable_x64(False):
             field = {
                 "stiefax": _optax_steps(*arrays, count, constrained=True),

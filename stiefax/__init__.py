@@ -1,6 +1,6 @@
 """Optimisation under orthogonality constraints, UᴴU = I, in JAX."""
 
-from . import charts, costs, optim, plot
+from . import charts, costs, geodesics, optim, plot, terms
 from .geometry.layouts import Flattened, UnitVectors
 from .geometry.marks import Generalized, Scaled
 from .geometry.masks import by_path
@@ -28,6 +28,7 @@ from .methods.lbfgs.ring import LBFGS
 from .methods.steepest_descent import SteepestDescent
 from .methods.steps import Armijo, BarzilaiBorwein, Constant
 from .methods.trust_region import TrustRegion
+from .solvers.gradient_check import GradientCheck, check_gradient
 from .solvers.minimize import minimize
 from .solvers.own_gradient import with_gradient
 from .solvers.result import History, Result, Status
@@ -42,6 +43,7 @@ __all__ = [
     "Criticality",
     "Flattened",
     "Generalized",
+    "GradientCheck",
     "GradientFlow",
     "History",
     "LBFGS",
@@ -59,11 +61,13 @@ __all__ = [
     "by_path",
     "charts",
     "check_critical",
+    "check_gradient",
     "classify",
     "costs",
     "critical_points",
     "embedded_gradient",
     "feasibility",
+    "geodesics",
     "initializer",
     "map_basins",
     "minimize",
@@ -74,6 +78,7 @@ __all__ = [
     "project",
     "random_point",
     "tangent",
+    "terms",
     "transitions",
     "with_gradient",
 ]

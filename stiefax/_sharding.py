@@ -18,15 +18,14 @@ def automatically(function: Callable[[Any], Any], inputs: Any, like: Any = None)
     Each output gets the sharding of its counterpart in `like`. Without that, it gets the sharding
     of the first input of its shape, or is replicated.
     """
-    leaves, structure = jax.tree.flatten(inputs)
-    explicit = [x for x in leaves if _is_explicit(x)]
+    explicit = [x for x in jax.tree.leaves(inputs) if _is_explicit(x)]
     if not explicit:
         return function(inputs)
     mesh = jax.typeof(explicit[0]).sharding.mesh
     automatic = mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))
     with jax.sharding.use_abstract_mesh(automatic):
         result = function(
-            structure.unflatten(_retyped(x, automatic) if _is_explicit(x) else x for x in leaves)
+            jax.tree.map(lambda x: _retyped(x, automatic) if _is_explicit(x) else x, inputs)
         )
     by_shape = {x.shape: x for x in reversed(explicit)}
     if not is_traced((explicit, result)):

@@ -5,8 +5,11 @@ in n×n matrices or whole bases, so they are for study: the solvers do not use t
 """
 
 import itertools
+import math
+import os
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +21,8 @@ from .geometry.retractions import distinct_rows, rows_of
 from .geometry.space import Space
 
 __all__ = ["generator", "local_chart", "select_rows", "tangent_basis"]
+
+_COPIES = 5
 
 
 def select_rows(U: Any) -> Array:
@@ -32,6 +37,7 @@ def generator(U: Any, Z: Any, rows: Any) -> Array:
     W_I holds the skew matrices that are zero wherever neither the row nor the column is in `rows`.
     """
     U = _tall(U)
+    _check_room("generator", (len(U), len(U)), U.dtype)
     space = Space.of(U)[0]
     (Z,) = space.pack(space.arrays_like(Z, "Z"))
     rows = pivoted.pivot_rows(U, _full_rank(U, rows))
@@ -42,7 +48,9 @@ def generator(U: Any, Z: Any, rows: Any) -> Array:
 
 def local_chart(U: Any, Omega: Any) -> Array:
     """Return φ_U(Ω) = (I + Ω)(I − Ω)⁻¹U. The paper's step along Z is φ_U(Ω/2) with ΩU = Z."""
-    U, Omega = _tall(U), jnp.asarray(Omega)
+    U = _tall(U)
+    _check_room("local_chart", (len(U), len(U)), U.dtype)
+    Omega = jnp.asarray(Omega)
     if Omega.shape != (len(U), len(U)):
         raise ValueError(f"Omega must be {len(U)}×{len(U)}, but its shape is {Omega.shape}.")
     Omega = Omega.astype(U.dtype)
@@ -61,7 +69,9 @@ def tangent_basis(U: Any, rows: Any) -> Array:
     U = _tall(U)
     if jnp.iscomplexobj(U):
         raise TypeError("tangent_basis is the paper's basis for real matrices, but U is complex.")
-    (n, p), rows = U.shape, jnp.sort(_full_rank(U, rows))
+    n, p = U.shape
+    _check_room("tangent_basis", (n * p - p * (p + 1) // 2, n, p), U.dtype)
+    rows = jnp.sort(_full_rank(U, rows))
     others = jnp.flatnonzero(jnp.ones(n, bool).at[rows].set(False), size=n - p)
     order = jnp.concatenate([rows, others.astype(rows.dtype)])
     pairs = [*itertools.combinations(range(p), 2), *itertools.product(range(p), range(p, n))]
@@ -76,6 +86,26 @@ def _tall(U: Any) -> Array:
     if len(point) > 1 or len(shape) != 2 or shape[0] < shape[1]:
         raise ValueError(f"U must be one n×p matrix with n ≥ p, but its shape is {shape}.")
     return point[0]
+
+
+def _check_room(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Raise unless the device has room for the few arrays of this shape that a formula holds."""
+    size, memory = math.prod(shape) * dtype.itemsize, _memory()
+    if _COPIES * size > memory:
+        raise ValueError(
+            f"stiefax.charts.{name} forms arrays of {'×'.join(map(str, shape))}, which take "
+            f"{size / 2**30:,.1f} GiB each, and {_COPIES} of them do not fit in "
+            f"{memory / 2**30:,.0f} GiB. The charts are for small examples: "
+            "stiefax.PivotedCayley()(U, Z) takes the paper's step without them."
+        )
+
+
+def _memory() -> int:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return 2**35
 
 
 def _full_rank(U: Array, rows: Any) -> Array:

@@ -36,3 +36,11 @@ def test_singular_rows_are_refused():
         sx.charts.generator(U, 0 * U, [0, 2])
     with pytest.raises(ValueError, match="skew"):
         sx.charts.local_chart(U, np.ones((4, 4)))
+
+
+@pytest.mark.parametrize("name", ["generator", "local_chart", "tangent_basis"])
+def test_a_point_too_large_for_dense_matrices_is_refused_by_name_and_size(name):
+    U = np.eye(10**6, 2)
+    arguments = {"generator": (U, [0, 1]), "local_chart": (U,), "tangent_basis": ([0, 1],)}
+    with pytest.raises(ValueError, match=f"charts.{name} .*1000000.* GiB"):
+        getattr(sx.charts, name)(U, *arguments[name])

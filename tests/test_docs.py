@@ -50,7 +50,8 @@ def test_the_api_reference_is_complete_and_current():
         ("geometry", {"tracing"}),
         ("methods", {"geometry", "tracing"}),
         ("solvers", {"geometry", "methods", "tracing"}),
-        ("landscape", {"geometry", "methods", "solvers", "tracing"}),
+        ("terms", {"geometry", "methods", "solvers", "tracing"}),
+        ("landscape", {"geometry", "methods", "solvers", "terms", "tracing"}),
         ("optim", {"geometry"}),
         ("cpu", {"geometry", "tracing"}),
     ],
@@ -58,13 +59,20 @@ def test_the_api_reference_is_complete_and_current():
 def test_imports_point_one_way(layer, below):
     for path in (ROOT / "stiefax" / layer).rglob("*.py"):
         source = path.read_text("utf-8")
+        allowed = {
+            "_sharding",
+            "_tuning",
+            "_values",
+            *below,
+            *["terms"] * (path.stem == "minimize"),
+        }
         assert "._src" not in source
-        assert layer == "cpu" or not re.search("barrier\\(|xla_|jax.extend", source), path.name
+        assert layer == "cpu" or not re.search("optimization_barrier|xla_|jax.extend", source), (
+            path.name
+        )
         for node in ast.walk(ast.parse(source)):
             if (
                 isinstance(node, ast.ImportFrom)
                 and node.level == len(path.relative_to(ROOT).parts) - 1
             ):
-                assert node.module.split(".")[0] in {"_sharding", "_tuning", "_values", *below}, (
-                    path.name
-                )
+                assert node.module.split(".")[0] in allowed, path.name

@@ -117,10 +117,20 @@ class _Lanes(NamedTuple):
             results = (self.refilled if refill else self.loop)(Loop.of(equation, inputs))
         elif name in ELEMENTWISE:
             results = bind(equation, [self.widened(x, shapes[0]) for x in inputs])
-        elif name == "cond" and inputs[0].batched and [not x.eqns for x in options["branches"]] == [True, False]:
+        elif (
+            name == "cond"
+            and inputs[0].batched
+            and [not x.eqns for x in options["branches"]] == [True, False]
+        ):
             results = self.rarely(options["branches"], inputs)
-        elif name == "reduce_sum" and self.unrolls and 0 < math.prod(arrays[0].shape[:-1]) <= _TINY * 4:
-            results = [functools.reduce(_added_up, sorted(options["axes"], reverse=True), arrays[0])]
+        elif (
+            name == "reduce_sum"
+            and self.unrolls
+            and 0 < math.prod(arrays[0].shape[:-1]) <= _TINY * 4
+        ):
+            results = [
+                functools.reduce(_added_up, sorted(options["axes"], reverse=True), arrays[0])
+            ]
         elif name in _LEAVING_LAST_AXIS:
             results = bind(equation, list(map(self.spread, inputs)))
         elif name == "broadcast_in_dim":
@@ -140,8 +150,11 @@ class _Lanes(NamedTuple):
         return list(map(self.spread, results))
 
     def rarely(self, branches: tuple, inputs: list[_Value]) -> list[Array]:
-        """Do a conditional whose first branch does nothing. The other runs only if a lane takes it."""
-        taken, usual = inputs[0].array > 0, list(map(self.spread, self.run(branches[0], inputs[1:])))
+        """Do a conditional whose first branch does nothing. The other runs if a lane takes it."""
+        taken, usual = (
+            inputs[0].array > 0,
+            list(map(self.spread, self.run(branches[0], inputs[1:]))),
+        )
 
         def both() -> list[Array]:
             pairs = zip(map(self.spread, self.run(branches[1], inputs[1:])), usual, strict=True)

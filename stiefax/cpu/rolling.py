@@ -44,9 +44,14 @@ def run_rolled(jaxpr: Any, inputs: list, rule: Rule) -> list:
         if len(equations) < _ALIKE:
             scope.run(equations, lambda x, values: rule(x, list(map(whole, values))))
             continue
-        operands = [_operand(names, scope, whole) for names in zip(*(x.invars for x in equations), strict=True)]
+        operands = [
+            _operand(names, scope, whole)
+            for names in zip(*(x.invars for x in equations), strict=True)
+        ]
         axes, first = tuple(axis for _, axis in operands), equations[0]
-        stacks = jax.vmap(lambda *x, first=first: bind(first, x), axes, axis_size=len(equations))(*(x for x, _ in operands))
+        stacks = jax.vmap(lambda *x, first=first: bind(first, x), axes, axis_size=len(equations))(
+            *(x for x, _ in operands)
+        )
         for row, equation in enumerate(equations):
             scope.write(equation.outvars, [_Slice(stack, row) for stack in stacks])
     return list(map(whole, scope.read(jaxpr.outvars)))
@@ -69,7 +74,9 @@ def _sets(jaxpr: Any) -> list[list]:
     depths: dict[Any, int] = {}
     sets = collections.defaultdict(list)
     for equation in jaxpr.eqns:
-        depth = 1 + max((depths.get(x, 0) for x in equation.invars if not isinstance(x, Literal)), default=0)
+        depth = 1 + max(
+            (depths.get(x, 0) for x in equation.invars if not isinstance(x, Literal)), default=0
+        )
         depths.update(dict.fromkeys(equation.outvars, depth))
         sets[depth, _kind(equation)].append(equation)
     return [sets[key] for key in sorted(sets, key=lambda key: key[0])]
@@ -79,7 +86,11 @@ def _kind(equation: Any) -> Hashable:
     names = {understood(x) for x in nested([equation])}
     if not equation.invars or names & {None, "while", "cond"} or max(sizes(equation)) > _SMALL:
         return id(equation)
-    kind = equation.primitive, tuple(equation.params.items()), tuple(x.aval for x in equation.invars)
+    kind = (
+        equation.primitive,
+        tuple(equation.params.items()),
+        tuple(x.aval for x in equation.invars),
+    )
     try:
         return hash(kind), kind
     except TypeError:

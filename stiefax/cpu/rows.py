@@ -53,17 +53,29 @@ def run_loop(plain: Callable, loop: Callable[[], Any], shapes: Collection[tuple[
 
 
 def run_transposed(plain: Callable, function: Callable[[], Any], shape: tuple[int, ...]) -> Any:
-    return by_rows(function, {shape}, differentiable=True) if suits_rows(shape) else plain(function, shape)
+    return (
+        by_rows(function, {shape}, differentiable=True)
+        if suits_rows(shape)
+        else plain(function, shape)
+    )
 
 
-def by_rows(function: Callable, shapes: Collection[tuple[int, ...]], *args: Any, differentiable: bool = False) -> Any:
+def by_rows(
+    function: Callable,
+    shapes: Collection[tuple[int, ...]],
+    *args: Any,
+    differentiable: bool = False,
+) -> Any:
     """Return `function(*args)`, whose loops carry arrays of these shapes transposed.
 
     Unless it is to be `differentiable`, it drops custom derivatives.
     """
 
     def run(program: Any, inputs: list) -> list:
-        return [x.form(False) for x in _Rows(shapes, differentiable).run(program, list(map(_Value, inputs)))]
+        return [
+            x.form(False)
+            for x in _Rows(shapes, differentiable).run(program, list(map(_Value, inputs)))
+        ]
 
     return rewritten(function, run, *args)
 

@@ -20,7 +20,7 @@ class Layout(Mark, abc.ABC):
 
     @abc.abstractmethod
     def stack_axes(self, shape: Shape) -> tuple[int, ...]:
-        """Return the axes along which the independent matrices lie, or raise if `shape` is unfit."""
+        """Return the axes along which independent matrices lie, or raise if `shape` is unfit."""
 
     @abc.abstractmethod
     def folded_shape(self, shape: Shape) -> Shape: ...

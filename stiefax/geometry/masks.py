@@ -40,7 +40,7 @@ class _ByPath:
                 shown = ", ".join(paths[:8]) + ", ..." * (len(paths) > 8)
                 raise ValueError(f"The pattern {pattern!r} matches no leaf. The paths are: {shown}")
             marks = dict.fromkeys(matches, mark) | marks
-        return structure.unflatten(marks.get(path, False) for path in paths)
+        return jax.tree.unflatten(structure, [marks.get(path, False) for path in paths])
 
 
 def path_name(keys: tuple) -> str:
@@ -50,7 +50,8 @@ def path_name(keys: tuple) -> str:
 def check_mark(name: str, mark: Any) -> None:
     if not isinstance(mark, bool | np.bool_ | Mark):
         raise TypeError(
-            f"{name} must be True, False or stiefax.Flattened() or another mark, but it is {mark!r}."
+            f"{name} must be True, False or stiefax.Flattened() or another mark, "
+            f"but it is {mark!r}."
         )
 
 

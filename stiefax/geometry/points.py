@@ -65,8 +65,8 @@ def initializer(mark: Any = True) -> Callable[..., Array]:
 def project(x: Any, constrained: Any = None) -> Any:
     """Return the feasible point nearest to `x`: the polar factor of each constrained leaf.
 
-    For `Generalized(B)` it is nearest in the norm of B. It is differentiable. A rank-deficient or non-finite leaf raises a `ValueError`, or gives NaN
-    under a JAX transformation.
+    For `Generalized(B)` it is nearest in the norm of B. It is differentiable. A rank-deficient or
+    non-finite leaf raises a `ValueError`, or gives NaN under a JAX transformation.
     """
     found, structure = jax.tree.flatten_with_path(x, is_leaf=is_typed_array)
     values = [as_array(value, "x") if is_typed_array(value) else value for _, value in found]
@@ -82,7 +82,9 @@ def project(x: Any, constrained: Any = None) -> Any:
             )
             leaf.check_form("x")
             inputs = array, metric_of(constraint, leaf, "x")
-            values[i] = automatically(functools.partial(_projected, leaf, "x"), inputs).astype(leaf.dtype)
+            values[i] = automatically(functools.partial(_projected, leaf, "x"), inputs).astype(
+                leaf.dtype
+            )
     return jax.tree.unflatten(structure, values)
 
 
@@ -143,7 +145,8 @@ def _projected(leaf: Leaf, name: str, inputs: tuple[Any, Metric]) -> Array:
         raise ValueError(f"{name}{leaf.path} is not finite: it holds NaN or infinity.")
     if leaf.packed_shape[-1] == 1:
         where = np.argwhere(~np.isfinite(nearest).all(axis=(-2, -1)))[0].tolist()
-        cause = f"holds a zero vector{f' at {where}' * bool(where)}, so it is rank-deficient and no unit vector"
+        place = f" at {where}" if where else ""
+        cause = f"holds a zero vector{place}, so it is rank-deficient and no unit vector"
     else:
         cause = (
             f"is rank-deficient in {leaf.packed_dtype}: its {leaf.packed_shape[-1]} vectors are "

@@ -116,7 +116,7 @@ class Space:
         return tuple(stack.join(parts) for stack in self.stacks)
 
     def each(self, function: Callable, *trees: Sequence) -> list:
-        """Apply `function(metric, ...)` to the folded arrays of each leaf, given one list for each."""
+        """Apply `function(metric, ...)` to each leaf's folded arrays, one from each list."""
         return [
             function(metric, *map(leaf.fold, arrays))
             for (leaf, metric), *arrays in zip(self.parts, *trees, strict=True)
@@ -142,7 +142,7 @@ class Space:
         )
 
     def arrays_like(self, tree: Any, name: str) -> list:
-        """Return the arrays of a user's vector, after checking that it has the form of the point."""
+        """Return the arrays of a user's vector, which must have the form of the point."""
         leaves, structure = jax.tree.flatten(tree, is_leaf=is_typed_array)
         arrays = [as_array(leaf, name) for leaf in leaves]
         found, wanted = [x.shape for x in arrays], [leaf.shape for leaf in self.leaves]
@@ -187,7 +187,7 @@ class Space:
         """Add up real numbers, given in one array for each stack."""
         return functools.reduce(jnp.add, (jnp.sum(x).astype(self.dtype) for x in numbers))
 
-    def largest(self, numbers: Sequence[Array]) -> Array:
+    def largest(self, numbers: Sequence[Any]) -> Array:
         """Return the largest of such numbers, or 0 if there are none."""
         each = [jnp.max(x).astype(self.dtype) for x in numbers]
         return functools.reduce(jnp.maximum, each) if each else jnp.zeros((), self.dtype)

@@ -56,7 +56,7 @@ def hashed(shape: tuple[int, ...], seed: Any) -> Array:
     return bits
 
 
-def scrambled(like: Array, seed: int) -> Array:
+def scrambled(like: Array, seed: Any) -> Array:
     """Return fixed pseudo-random entries in [−½, ½], in the shape and dtype of `like`."""
     real = jnp.finfo(like.dtype).dtype
 

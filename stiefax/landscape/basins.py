@@ -32,9 +32,10 @@ def map_basins(
             `"subspace"`, or a continuous JAX function from a point to an invariant.
         tolerance: The distance, relative to their norm, within which end points are one. By
             default it follows from their accuracy.
-        **options: Those of `multistart`. The method defaults to the paper's, `SteepestDescent()`.
+        **options: Those of `multistart`. The method defaults to the paper's, `SteepestDescent()`,
+            unless there are `terms`.
     """
-    if options.get("method") is None:
+    if options.get("method") is None and not options.get("terms"):
         options["method"] = SteepestDescent()
     return survey(cost, starts, args, symmetry, tolerance, options)[1]
 
@@ -49,6 +50,14 @@ def survey(
     if landscape.continuous.any():
         warn(FAMILY_ADVICE)
     return job.task.objective, landscape
+
+
+def refuse_terms(name: str, options: dict) -> None:
+    if options.get("terms"):
+        raise TypeError(
+            f"{name} takes no terms, since its search for saddles needs a smooth cost. To find the "
+            "minima, use stiefax.map_basins."
+        )
 
 
 def check_survey(job: Job, symmetry: Any, tolerance: Any) -> None:

@@ -74,16 +74,17 @@ def lane_depth(entries: int, width: int, count: int, cost: Any) -> int:
 
 
 def solve_block(plan: Plan, starts: list, atol: Array, task: Task, budget: Array) -> Result:
-    """Solve from `plan.block` starts, each with its own tolerance, or a negative one for padding."""
+    """Solve from `plan.block` starts, each with its tolerance, which is negative for padding."""
 
     def on_device(batch: Any, shared: tuple[Task, Array]) -> Result:
         task, budget = shared
         space = task.objective.space
 
         def one(start: list, atol: Array) -> Result:
-            own = with_atol(task, jnp.abs(atol), max_steps=task.settings.max_steps * (atol >= 0))
-            result = solve(own, space.pack(start), budget, plan.stages)
-            return dataclasses.replace(result, point=space.unpack(result.point))
+            own = with_atol(
+                task, jnp.abs(atol), max_steps=jnp.where(atol >= 0, task.settings.max_steps, 0)
+            )
+            return task.presented(solve(own, space.pack(start), budget, plan.stages))
 
         def batched(*batch: Any) -> Result:
             return side_by_side(one, plan.width, space.entries, *batch)

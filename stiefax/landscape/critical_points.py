@@ -16,7 +16,7 @@ from ..methods.moves import attempt, move_along
 from ..methods.problem import Iterate, Problem
 from ..methods.trust_region import forcing, judge
 from ..solvers.result import Cause, Result, Status
-from .basins import survey
+from .basins import refuse_terms, survey
 from .symmetry import euler_characteristic, orbit_dimension
 from .table import Landscape
 
@@ -37,6 +37,7 @@ def critical_points(
 
     The arguments are those of `map_basins`, without `method`; `max_steps` defaults to 200.
     """
+    refuse_terms("critical_points", options)
     if options.pop("method", None) is not None:
         raise TypeError(
             "critical_points takes no method: it needs one that saddles and maxima attract. "

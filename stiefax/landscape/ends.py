@@ -27,13 +27,9 @@ class Ends:
     """The end points of the solves that converged. Methods take their positions among these."""
 
     def __init__(self, objective: Objective, result: Result, symmetry: Any, tolerance: Any) -> None:
-        self.objective, self.result, self.symmetry, self.given = (
-            objective,
-            result,
-            symmetry,
-            tolerance,
-        )
-        self.least = 1e-4 if objective.is_double else 1e-3  # tolerance
+        self.objective, self.result = objective, result
+        self.symmetry, self.given = symmetry, tolerance
+        self.least = self.guess = 1e-4 if objective.is_double else 1e-3  # tolerances
         self.rows = np.flatnonzero(result.converged)
         keep = slice(None) if self.rows.size == result.status.size else self.rows
         self.values, self.grad_norms = (
@@ -41,9 +37,11 @@ class Ends:
             np.asarray(result.grad_norm)[keep],
         )
         self.arrays = [np.asarray(x)[keep] for x in jax.tree.leaves(result.point)]
+        self.duals = [np.asarray(x)[keep] for x in jax.tree.leaves(result.duals)]
 
     def inspect(self, which: np.ndarray) -> Inspection:
-        return inspect_all(self.objective, [x[which] for x in self.arrays])
+        arrays, duals = jax.tree.map(lambda x: x[which], (self.arrays, self.duals))
+        return inspect_all(self.objective, arrays, duals)
 
     def table(self) -> Landscape:
         space, labels = self.objective.space, np.full(self.result.status.shape, -1)
@@ -80,8 +78,8 @@ class Ends:
         return Landscape(
             points=space.structure.unflatten(jax.device_put([x[chosen] for x in points])),
             values=self.values[chosen],
-            index=nature.index,
-            nullity=nature.nullity,
+            index=np.asarray(nature.index),
+            nullity=np.asarray(nature.nullity),
             kinds=second_order_kind(nature),
             counts=np.bincount(groups),
             continuous=continuous,
@@ -115,7 +113,8 @@ class Ends:
         rounding = max(space.epsilon, float(np.finfo(self.values.dtype).eps))
         stiffest = np.nan_to_num(seen.stiffest * seen.size**2).max()
         self.value_error = 100 * rounding * (np.abs(self.values).max() + stiffest)
-        if space.free_leaves:  # their gradient is in the user's units, and the curvatures are not
+        # The gradient of a free leaf is in other units than the curvatures, and a kink has none.
+        if space.free_leaves or self.duals:
             self.value_error += stiffest * self.tolerance**2
         else:
             gradient = float(self.grad_norms[worst])
@@ -133,7 +132,7 @@ class Ends:
         return float(np.max(errors * np.where(seen.nature.nullity > seen.flat, 20, 5)))
 
     def _group(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the group of each end, by rising value, and which groups are families or blurred."""
+        """Return the group of each end, by rising value, and which are families or blurred."""
         radius, levels = self.tolerance * self.size, np.zeros(self.rows.size, int)
         if not self.given:
             levels = split_at_gaps(levels, self.values, self.value_error)
@@ -165,7 +164,7 @@ class Ends:
         return places[target][groups], continuous[kept], blurred[kept]
 
     def _families(self, ends: np.ndarray) -> list[np.ndarray]:
-        """Return masks of the ends, all at one value, that are alike and can drift into each other."""
+        """Return masks of the ends at one value that are alike and can drift into each other."""
 
         def signatures(ends: np.ndarray) -> np.ndarray:
             seen = self.inspect(ends)
@@ -174,28 +173,35 @@ class Ends:
         found = signatures(_spread(ends))
         alike = (found == found[0]).all()
         found = np.broadcast_to(found[0], (len(ends), 3)) if alike else signatures(ends)
-        return [(found == kind).all(axis=1) for kind in np.unique(found, axis=0) if kind[2]]
+        masks = [(found == kind).all(axis=1) for kind in np.unique(found, axis=0) if kind[2]]
+        return [mask for mask in masks if mask.all() or mask.sum() > 2]  # two may be stragglers
 
     def _drifts(self, ends: np.ndarray, seen: Inspection) -> np.ndarray:
         """Tell whether a flat direction changes the invariant, so that the symmetry misses it."""
         if not seen.flat.any():
-            return seen.flat > 0
+            return np.zeros(len(ends), bool)
         change = self.sketch([x[:, 1] for x in seen.neighbours]) - self.sketches[ends]
         return (seen.flat > 0) & (
             np.linalg.norm(change, axis=1) > 0.05 * NUDGE * self.size / seen.size
         )
 
 
-def inspect_all(objective: Objective, arrays: list[np.ndarray]) -> Inspection:
+def inspect_all(objective: Objective, arrays: list[np.ndarray], duals: Any = ()) -> Inspection:
     """Inspect points that are stacked along a leading axis."""
     count, width = len(arrays[0]), _SAMPLE if objective.space.entries <= _SMALL else 1
     chunks = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
-    parts = [run_compiled(_inspect_each, objective, [x[rows] for x in arrays]) for rows in chunks]
+    parts = [
+        run_compiled(_inspect_each, objective, [x[rows] for x in arrays], [y[rows] for y in duals])
+        for rows in chunks
+    ]
     return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
 
-def _inspect_each(objective: Objective, arrays: list) -> Inspection:
-    return lax.map(lambda point: inspect(objective, point, None, True), arrays)
+def _inspect_each(objective: Objective, arrays: list, duals: list) -> Inspection:
+    def one(arrays: list, duals: list) -> Inspection:
+        return inspect(objective.around(objective.space.pack(arrays), duals), arrays, None, True)
+
+    return lax.map(lambda end: one(*end), (arrays, duals))
 
 
 def _spread(items: np.ndarray) -> np.ndarray:

@@ -17,9 +17,10 @@ from ..solvers.minimize import minimize
 from ..solvers.preparation import prepare
 from ..solvers.progress import open_bar
 from ..solvers.result import Result
-from ..solvers.settings import check_history_size, choose_stages, make_settings
+from ..solvers.settings import check_history_size, make_settings
 from ..solvers.task import Task
 from ..solvers.watching import deadline_after, refuse_when_traced
+from ..terms.task import task_with
 from ..tracing.compiling import is_direct, run_compiled
 from .blocks import make_plan, solve_traced
 from .schedule import Schedule
@@ -113,6 +114,7 @@ def _checked(
     mesh: Mesh | None = None,
     method: Method | None = None,
     constrained: Any = None,
+    terms: Any = (),
     has_aux: bool = False,
     progress: bool = False,
     atol: Any = 0.0,
@@ -147,7 +149,7 @@ def _checked(
     space, count = objective.space, len(arrays[0])
     settings = make_settings(space, atol=_largest_tolerance(atol, count), **options)
     check_history_size(space, settings, count)
-    task = Task(objective, choose_stages(space, method), settings)
+    task = task_with(terms, objective, args, method, settings)
     traced = not is_direct((arrays, atol, task))
     if mesh is not None and jax.sharding.get_abstract_mesh().empty:  # one axis is all it takes
         mesh = Mesh(mesh.devices.ravel(), ("starts",))

@@ -25,7 +25,7 @@ class Network:
         minima: The minima. Their counts are of the given starts, so one that was reached only
             from a saddle has none.
         saddles: The saddles of index 1. Their counts are of the searches that found them.
-        edges: For each saddle, a row with the minima on its two sides, or −1 where a descent failed.
+        edges: For each saddle, the minima on its two sides, or −1 where a descent failed.
         evaluations: All that were spent.
         exhausted: True if the searches ended because they found nothing new, and not at a limit.
     """

@@ -160,7 +160,7 @@ class Schedule:
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
         """Put the arrays of a tree on the mesh, or on the default device."""
-        sharding = self.plan.mesh and NamedSharding(self.plan.mesh, spec)
+        sharding = None if self.plan.mesh is None else NamedSharding(self.plan.mesh, spec)
 
         def place(x: Any) -> Any:
             if sharding is None or not isinstance(x, jax.Array | np.ndarray):

@@ -33,7 +33,9 @@ def flattened(space: Space, vector: Vector) -> Array:
 def unflattened(x: Array, like: Vector) -> Vector:
     parts, structure = jax.tree.flatten(to_real(like))
     pairs = zip(jnp.split(x, np.cumsum([part.size for part in parts])[:-1]), parts, strict=True)
-    return from_real(structure.unflatten(a.reshape(b.shape).astype(b.dtype) for a, b in pairs))
+    return from_real(
+        jax.tree.unflatten(structure, [a.reshape(b.shape).astype(b.dtype) for a, b in pairs])
+    )
 
 
 def spectrum(space: Space, point: Vector, hessian: Operator, epsilon: float) -> tuple[Array, Array]:

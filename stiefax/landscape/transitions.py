@@ -20,7 +20,7 @@ from ..solvers.progress import open_bar
 from ..solvers.result import Result
 from ..solvers.settings import choose_stages
 from ..tracing.compiling import run_compiled
-from .basins import check_survey
+from .basins import check_survey, refuse_terms
 from .ends import Ends, inspect_all
 from .multistart import Job, job_of
 from .network import Network
@@ -58,6 +58,7 @@ def transitions(
         max_searches: The most searches for a saddle. The lowest minima are served first.
         **options: Those of `multistart`. `method` is for the first descent only.
     """
+    refuse_terms("transitions", options)
     check_count("max_searches", max_searches, 1)
     with job_of(cost, starts, args, **options) as job:
         check_survey(job, symmetry, tolerance)
@@ -83,9 +84,7 @@ class _Explorer:
         self.first = job.run(_PLANNED)
         self.evaluations = int(np.sum(np.asarray(self.first.evaluations)))
         self.descents, self.searches = [self.first], []  # type: ignore[var-annotated]
-        self.sides: dict[
-            int, int
-        ] = {}  # from a search to the first of the two descents from its end
+        self.sides: dict[int, int] = {}  # from a search to the first of its two descents
 
     def explore(self, max_searches: int, bar: Any) -> Network:
         minima, quiet = self._table(self.descents, 0), np.zeros(0, int)
@@ -139,7 +138,7 @@ class _Explorer:
         return table[table.index == index]
 
     def _descend(self, saddles: Landscape, finders: np.ndarray) -> None:
-        """Follow the flow down both sides. It can end on another saddle, which the default leaves."""
+        """Follow the flow down both sides. If it ends on a saddle, the default leaves that."""
         seen = inspect_all(
             self.job.task.objective, list(map(np.asarray, jax.tree.leaves(saddles.points)))
         )

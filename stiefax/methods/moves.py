@@ -49,7 +49,7 @@ def move_along(
 
 def attempt(problem: Problem, here: Iterate, move: Move) -> Outcome:
     """Evaluate the cost at the end of a move."""
-    trial = problem.evaluate(move.point, here.point)
+    trial = problem.evaluate(move.point, here)
     return outcome_of(
         problem, here, move, trial, problem.space.inner(trial.gradient, move.direction)
     )
@@ -101,7 +101,7 @@ def first_length(problem: Problem, here: Iterate, direction: Vector) -> Array:
     return ratio(share * problem.space.size(here.point), problem.space.norm(direction), 1)
 
 
-def ratio(numerator: Array | float, denominator: Array, otherwise: Array | float) -> Array:
+def ratio(numerator: Array | float, denominator: Array | float, otherwise: Array | float) -> Array:
     """Return the quotient where it is positive and finite."""
     quotient = numerator / denominator
     return jnp.where((quotient > 0) & jnp.isfinite(quotient), quotient, otherwise)

@@ -29,6 +29,23 @@ class Objective:
         value, aux = output if self.has_aux else (output, None)
         return jnp.asarray(value, self.dtype), aux
 
+    def near(self, aux: Any) -> "Objective":
+        """Return the objective to evaluate beside a point where it gave `aux`."""
+        return self
+
+    def around(self, point: Vector, duals: list) -> "Objective":
+        """Return a smooth objective that has the end of a solve for a critical point."""
+        return self
+
+    def shown(self, value: Array, aux: Any) -> Array:
+        """Return the value that the user sees."""
+        return value
+
+    @property
+    def price(self) -> int:
+        """The number of evaluations that one call counts for."""
+        return 1
+
     @property
     def dtype(self) -> Any:
         outputs = self.function.program.outputs

@@ -71,11 +71,12 @@ class Problem:
             return here.grad_norm
         return self.space.safe_norm(self.stretched(self.sized(here.gradient), -1))
 
-    def evaluate(self, point: Vector, instead: Vector) -> Iterate:
-        """Return the iterate at `point`. If that is not finite, the cost may see `instead`."""
-        finite: Any = self.space.is_finite(point) if self.objective.minds_nan else True
-        shown = point if finite is True else select(finite, point, instead)
-        return self.iterate(point, *self.objective.differentiate(self.stretched(shown), finite))
+    def evaluate(self, point: Vector, last: Iterate) -> Iterate:
+        """Return the iterate at `point`. If that is not finite, the cost may see the last one."""
+        objective = self.objective.near(last.aux)
+        finite: Any = self.space.is_finite(point) if objective.minds_nan else True
+        shown = point if finite is True else select(finite, point, last.point)
+        return self.iterate(point, *objective.differentiate(self.stretched(shown), finite))
 
     def iterate(self, point: Vector, value: Array, aux: Any, ambient: Vector) -> Iterate:
         """Return the iterate at a point, from what the objective says in the user's units."""

@@ -27,7 +27,7 @@ def check_weights(weights: Weights) -> None:
         if isinstance(array, jax.ShapeDtypeStruct) or is_traced((array, metric)):
             if leaf.layout == Matrices() and len(leaf.shape) == 1 and "bias" in leaf.path:
                 warn(
-                    f"params{leaf.path} is constrained to norm 1, and under a traced init it cannot "
+                    f"params{leaf.path} is constrained to norm 1, and a traced init cannot "
                     "be checked. If it is zero it will never move. Mark it False in `constrained`."
                 )
             continue

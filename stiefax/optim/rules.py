@@ -107,7 +107,7 @@ def adam(
     for name, value in ("eps", eps), ("eps_root", eps_root):
         check_number(name, real(value), "a non-negative number", lambda x: x >= 0)
     plain = optax.adam(learning_rate, b1, b2, eps, eps_root, mu_dtype, nesterov=nesterov)
-    rule = _Adam(*map(real, (b1, b2, eps, eps_root)), bool(nesterov))
+    rule = _Adam(real(b1), real(b2), real(eps), real(eps_root), bool(nesterov))
     return optimiser(rule, plain, learning_rate, mu_dtype, constrained, retraction)
 
 
@@ -142,7 +142,9 @@ class _Adam:
             return Z, skew(gram(frame.point, Z)), past, present * (present * square)
 
         past, present = factors(square)
-        Z, A, past, square = lax.cond(jnp.any(past * present < 1), tamed, lambda: (blend.Z, blend.A, past, square))
+        Z, A, past, square = lax.cond(
+            jnp.any(past * present < 1), tamed, lambda: (blend.Z, blend.A, past, square)
+        )
         nu = b2 * past * (past * nu) + (1 - b2) * square
         ascent, bias = Resolved(Z, A, blend.Sigma), 1 - b1**t
         if self.nesterov:

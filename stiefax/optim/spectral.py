@@ -40,7 +40,7 @@ def muon(
     constrained: Any = None,
     retraction: Retraction | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Steepest descent in the spectral norm, in matrix products alone. Free leaves get `optax.adam`.
+    """Steepest descent in the spectral norm, by products alone. Free leaves get `optax.adam`.
 
     A step turns the matrix by about `learning_rate` radians in every plane that the gradient
     reaches, however unequal the gradient's singular values are.

@@ -28,5 +28,5 @@ def taming(square: Array, usual: Array) -> Array:
 
 
 def hindsight(count: Array, square: Array, usual: Array) -> Array:
-    """Return the factor for the moments, if the second gradient shows that the first was a spike."""
+    """Return the factor for the moments, if the second gradient shows the first was a spike."""
     return jnp.where((count == 1) & (usual > (10 * _SPIKE) ** 2 * square), taming(usual, square), 1)

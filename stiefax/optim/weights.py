@@ -68,13 +68,13 @@ class Weights:
 
     @property
     def groups(self) -> list[Group]:
-        members: dict[Hashable, list[int]] = {}
+        members: dict[tuple, list[int]] = {}
         for i, leaf in self.leaves.items():
             form = dataclasses.replace(leaf, path="")
             members.setdefault((form, _placement(self.arrays[i], leaf)), []).append(i)
         return [
             Group(form, tuple(positions), tuple(self.metrics[i] for i in positions))
-            for (form, _), positions in members.items()  # type: ignore[misc]
+            for (form, _), positions in members.items()
         ]
 
     def flatten(self, tree: Any) -> list:

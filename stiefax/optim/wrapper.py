@@ -54,21 +54,21 @@ def constrain(
 
     def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> tuple[Any, Any]:
         weights = Weights.of(params, constrained)
-        groups, gradients, embedded, moves = weights.groups, weights.flatten(updates), {}, {}
+        groups, gradients = weights.groups, weights.flatten(updates)
+        embedded: dict[int, Array] = {}
+        moves: dict[int, Array] = {}
         count, nus = _second_moments(weights, state)
         for group in groups:
             arrays = group.of(weights.arrays)
-            inputs = group, arrays, group.of(gradients), count, group.of(nus)
+            inputs: tuple = group, arrays, group.of(gradients), count, group.of(nus)
             embedded.update(
                 zip(group.positions, automatically(_embed, inputs, like=arrays), strict=True)
             )
         updates, state = inner.update(
             weights.replace(updates, embedded), state, widened(weights, params), **extra_args
         )
-        steps, counts = (
-            weights.flatten(updates),
-            [x for x in jax.tree.leaves(state) if _is_count(x)],
-        )
+        steps = weights.flatten(updates)
+        counts = [x for x in jax.tree.leaves(state) if _is_count(x)]
         for group in groups:
             arrays = group.of(weights.arrays)
             inputs = group, chosen, counts[:1], arrays, group.of(steps)

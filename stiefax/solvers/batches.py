@@ -62,7 +62,7 @@ def solve_in_chunks(task: Task, start: Vector) -> Result:
     if platform() != "cpu" or program.jaxpr.effects or program.leaves_jax or task.settings.progress:
         return solve(task, start)
     leaves, structure = jax.tree.flatten((task, start))
-    single = jax.jit(lambda leaves: solve(*structure.unflatten(leaves)))  # so it is traced once
+    single = jax.jit(lambda leaves: solve(*jax.tree.unflatten(structure, leaves)))  # traced once
     chunked = jax.custom_batching.custom_vmap(single)
     width, entries = best_width(task, traced=True), task.objective.space.entries
 

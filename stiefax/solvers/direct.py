@@ -82,7 +82,7 @@ def stretches(
 
 
 def seconds_per_evaluation(objective: Objective) -> float:
-    """Guess from its sizes how long a step takes. Of foreign code or an open loop nothing is known."""
+    """Guess from its sizes how long a step takes. Foreign code and open loops are unknown."""
     program = objective.function.program
     if program.leaves_jax or "while" in program.operations:
         return STRETCH
@@ -140,13 +140,11 @@ def _start(task: Task, stage: int, record: Record, footing: Footing) -> State:
 
 def _begin(task: Task, _: int, arrays: list) -> tuple[Record, Footing, State]:
     record, footing = judge(task, _opening(task, 0, arrays))
-    return record, footing._replace(ambient=None), _start(task, 0, record, footing)
+    return record, footing._replace(ambient=()), _start(task, 0, record, footing)
 
 
 def _closing(task: Task, _: int, arrays: list, record: Record) -> Result:
-    space = task.objective.space
-    result = task.closing(space.pack(arrays), record)
-    return dataclasses.replace(result, point=space.unpack(result.point))
+    return task.presented(task.closing(task.objective.space.pack(arrays), record))
 
 
 def _run(

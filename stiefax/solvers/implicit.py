@@ -5,6 +5,7 @@ the iteration is stored.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,9 +26,7 @@ from .task import Task
 
 def differentiable_solve(task: Task, arrays: list) -> Result:
     """Solve from the arrays of a user's start, and return the result in the user's form."""
-    space = task.objective.space
-    result = _solve(task, space.pack(arrays))
-    return dataclasses.replace(result, point=space.unpack(result.point))
+    return task.presented(_solve(task, task.objective.space.pack(arrays)))
 
 
 @jax.custom_jvp
@@ -36,18 +35,31 @@ def _solve(task: Task, start: Vector) -> Result:
 
 
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Result, Result]:
-    objective, result = primals[0].objective, _solve(*primals)
-    point, change = result.point, jax.tree.map(_zero_tangent, result)
-    rebuild, data, data_change = perturbed(
-        lambda objective: objective, objective, tangents[0].objective
-    )
-    if not data:
-        return result, change
+    task, result = primals[0], _solve(*primals)
+    change = jax.tree.map(_zero_tangent, result)
+    moving = perturbed(lambda objective: objective, task.objective, tangents[0].objective)
+    return result, changed(task, result, change, *moving) if moving[1] else change
 
+
+_solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+@functools.singledispatch
+def changed(task: Task, result: Result, zero: Result, *moving: Any) -> Result:
+    """Return the change of a result, given one of zero and what `perturbed` returns."""
+    point, value, aux = sensitivities(result.point, *moving)
+    return dataclasses.replace(zero, point=point, value=value, aux=aux)
+
+
+def sensitivities(
+    point: Vector, rebuild: Callable, data: list, data_change: list, rescaled: bool = True
+) -> tuple[Vector, Any, Any]:
+    """Return the changes of a critical point of `rebuild(data)`, of its value and of its aux."""
+    objective = rebuild(data)
     # The point's own motion does not change the value, since ∂G = 0.
     value_gradient = jax.grad(lambda data: rebuild(data)(point)[0])(data)
     value_change = sum(
-        jnp.sum(g * d).real.astype(result.value.dtype)
+        jnp.sum(g * d).real.astype(objective.dtype)
         for g, d in zip(value_gradient, data_change, strict=True)
     )
     try:
@@ -57,23 +69,17 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Result, Result]:
             "A derivative through the solve needs the derivative of the cost's gradient, which "
             "JAX cannot take here. Write the cost or its gradient in JAX, without callbacks."
         ) from error
-    point_change = _response(objective, point, push)
-    aux_change = change.aux
+    point_change, aux_change = _response(objective, point, push, rescaled), None
     if objective.has_aux:
         inputs, changes = (data, point), (data_change, point_change)
         aux_change = jax.jvp(lambda data, point: rebuild(data)(point)[1], inputs, changes)[1]
-    return result, dataclasses.replace(
-        change, point=point_change, value=value_change, aux=aux_change
-    )
+    return point_change, value_change, aux_change
 
 
-_solve.defjvp(_solve_jvp, symbolic_zeros=True)
-
-
-def _response(objective: Objective, point: Vector, push: Vector) -> Vector:
+def _response(objective: Objective, point: Vector, push: Vector, rescaled: bool) -> Vector:
     """Return the motion of a critical point whose ∇G changes by `push`."""
     space = objective.space
-    problem, here, _, scales, hessian, _ = Site.at(objective, point, curved=True)
+    problem, here, _, scales, hessian, _ = Site.at(objective, point, curved=True, rescaled=rescaled)
     point = here.point
     # Along the flat directions of a degenerate minimum, the remaining gradient leaves a trace in
     # the target, which H⁻¹ would blow up. A shift above that level bounds it.

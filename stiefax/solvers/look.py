@@ -1,6 +1,6 @@
 """The look that earns CONVERGED: ask the model for a better point, and try what it suggests."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +52,7 @@ def look(
     wanted: Array,
     record: Record,
     allowance: Array,
-    exact: bool,
+    exact: Any,
 ) -> Look:
     """Look for a way down and, if the solve is to be `exact`, measure the distance that is left."""
     problem, model = site.problem, Model(site, precondition)

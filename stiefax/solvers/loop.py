@@ -66,7 +66,12 @@ class Leg:
         lengths = footing.lengths if method.rescales else None
         scale = self.record.scale / footing.unit
         return method.view(
-            self.task.objective, footing.unit, lengths, scale, footing.noise, steps=self.record.result.steps
+            self.task.objective_at(self.record),
+            footing.unit,
+            lengths,
+            scale,
+            footing.noise,
+            steps=self.record.result.steps,
         )
 
     def start(self) -> State:
@@ -102,16 +107,19 @@ class Leg:
     def _limits(self) -> Pause:
         settings = self.task.settings
         evaluations = jnp.asarray(settings.max_evaluations).astype(jnp.int32)
+        evaluations -= self._problem.objective.price - 1
         if self._has_stages and self.stage == 0:
             evaluations = jnp.minimum(evaluations, patience(self.task.objective.space))
         return Pause(settings.max_steps, evaluations)
 
     def _trial(self, problem: Problem, atol: Array, state: State) -> State:
         settings, here, endless = self.task.settings, state.here, atol < 0
+        objective = problem.objective.near(here.aux)
         problem = dataclasses.replace(
             problem,
+            objective=objective,
             aim=jnp.maximum(state.aim, atol * here.grad_norm / problem.users_grad_norm(here)),
-            allowance=settings.max_evaluations - state.evaluations,
+            allowance=(settings.max_evaluations - state.evaluations) // objective.price,
         )
         trial, method_state = self.task.stages[self.stage].advance(problem, here, state.method)
         distance, finite = trial.move.distance, trial.outcome.trial.is_finite
@@ -120,10 +128,8 @@ class Leg:
         shortest = problem.epsilon * problem.space.size(here.point) / 4
         exhausted = ~accept & ~((distance > shortest) & jnp.isfinite(distance))
         counted = accept | (exhausted & finite & endless)
-        steps, evaluations = (
-            state.steps + counted.astype(jnp.int32),
-            state.evaluations + 1 + trial.products,
-        )
+        steps = state.steps + counted.astype(jnp.int32)
+        evaluations = state.evaluations + objective.price * (1 + trial.products)
         watch = state.watch.after(problem, trial._replace(accepted=accept), steps)
         stuck = (exhausted & ~counted) | ((watch.patience < 0) & ~endless)
         here, history = select(accept, trial.outcome.trial, here), state.history
@@ -131,7 +137,8 @@ class Leg:
             new = entry(problem, settings, here, jnp.where(accept, trial.step_size, 0), evaluations)
             history = written(history, counted, steps, new)
         if self.bar:
-            self.bar.report(steps, here.value, problem.users_grad_norm(here) * problem.unit)
+            value = objective.shown(here.value, here.aux)
+            self.bar.report(steps, value, problem.users_grad_norm(here) * problem.unit)
         return State(here, method_state, watch, state.aim, steps, evaluations, stuck, history)
 
     def finish(self, state: State) -> Record:
@@ -158,7 +165,7 @@ class Leg:
         )
         no_verdict = state.evaluations > settings.max_evaluations - task.verdict_evaluations
         status = first_of(
-            (settled & (not task.looks), Status.CONVERGED),
+            (settled & task.trusts_atol, Status.CONVERGED),
             (out_of_steps & ~met & (no_verdict | (not task.measures)), Status.MAX_STEPS),
             (no_verdict & (waiting != RUNNING), Status.MAX_EVALUATIONS),
             otherwise=waiting,

@@ -1,7 +1,7 @@
 """The public entry to the loop: check the arguments, run, and report a bad start."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ import numpy as np
 from .._sharding import partitioned_by_compiler
 from ..geometry.points import check_projectable
 from ..methods.base import Method
+from ..terms.kinds import Term
+from ..terms.task import task_with
 from ..tracing.compiling import is_direct, run_compiled
 from .implicit import differentiable_solve
 from .preparation import prepare
 from .result import Result, Status
-from .settings import choose_stages, make_settings
-from .task import Task
+from .settings import make_settings
 from .watching import deadline_after, refuse_when_traced, watched
 
 
@@ -26,6 +27,7 @@ def minimize(
     *,
     method: Method | None = None,
     constrained: Any = None,
+    terms: Sequence[Term] = (),
     rtol: Any = None,
     atol: Any = 0.0,
     max_steps: Any = 10_000,
@@ -49,7 +51,8 @@ def minimize(
         method: `LBFGS`, `ConjugateGradient`, `TrustRegion` or `SteepestDescent`. The default is
             an L-BFGS that takes a longer memory if the solve proves hard.
         constrained: Which leaves are constrained: a pytree prefix of `x0` with leaves `True`,
-            `False` or `Flattened()`, or a function from `x0` to one. By default all are.
+            `False` or a mark, or a function from `x0` to one. By default all are.
+        terms: Non-smooth terms to add to the cost, and further constraints: see `stiefax.terms`.
         rtol: Stop when ‖∂G‖ is this small a part of the gradient's own scale at the point. The
             default is 1e-9 in float64 and 5e-6 in float32, with a check that the minimum is near;
             or 0 if `atol` is given.
@@ -74,10 +77,11 @@ def minimize(
     objective, arrays = prepare(cost, x0, args, constrained, has_aux)
     space = objective.space
     settings = make_settings(space, rtol, atol, max_steps, max_evaluations, history)
-    task = Task(objective, choose_stages(space, method), settings)
+    task = task_with(terms, objective, args, method, settings)
     if not is_direct((task, arrays)):
         refuse_when_traced(callback=callback, max_time=max_time)
-        task = Task(objective, task.stages, dataclasses.replace(settings, progress=bool(progress)))
+        settings = dataclasses.replace(settings, progress=bool(progress))
+        task = dataclasses.replace(task, settings=settings)
         return run_compiled(differentiable_solve, task, arrays)
     result = watched(task, arrays, callback, deadline, progress)
     if np.asarray(result.status) == Status.INVALID_START:

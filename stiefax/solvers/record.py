@@ -27,6 +27,7 @@ class Record(NamedTuple):
     demand: Array  # the share of the tolerance to reach before the next look
     patterned: Array  # whether the start may share a symmetry with the cost, which no step breaks
     doubts: Array  # looks that failed without finding a lower value
+    course: Any = None  # what else the task's verdict keeps
 
     def updated(self, **changes: Any) -> "Record":
         return self._replace(result=dataclasses.replace(self.result, **changes))
@@ -55,11 +56,15 @@ def entry(
     )
     grad_norm = problem.users_grad_norm(here) * problem.unit
     return History(
-        here.value, grad_norm, problem.number(step_size), point, problem.number(evaluations)
+        problem.objective.shown(here.value, here.aux),
+        grad_norm,
+        problem.number(step_size),
+        point,
+        problem.number(evaluations),
     )
 
 
-def written(history: Any, wanted: Array, row: Array, new: History) -> History:
+def written(history: Any, wanted: Array, row: Array | int, new: History) -> History:
     """Return the history with a new entry in this row, if it is `wanted`."""
     row = jnp.where(wanted, row, len(history.value))
     return jax.tree.map(lambda a, x: a.at[row].set(x, mode="drop"), history, new)

@@ -21,15 +21,16 @@ class Result:
 
     Attributes:
         point: The last good iterate, with the structure and dtype of the start.
-        value: The cost at `point`.
+        value: The cost at `point`, with the terms.
         aux: The cost's auxiliary output at `point`, or `None`.
-        grad_norm: ‖∂G‖_F at `point`.
+        grad_norm: ‖∂G‖_F at `point`. With terms, it is that of the Lagrangian.
         feasibility: ‖UᴴU − I‖_F at `point`.
         steps: The number of accepted steps.
         evaluations: Evaluations of the cost with its gradient. A Hessian product counts as one.
         status: A `Status` code, as an integer array.
         history: A `History`, or `None`.
         method: The name of the method that ran.
+        duals: The multipliers of each term, in the shape of what it applies to.
     """
 
     point: Any
@@ -43,6 +44,13 @@ class Result:
     history: History | None
     method: str = static()
     cause: Any = None  # a `Cause`, for the message
+    duals: tuple = ()
+    breach: Any = None  # the violation, if there are terms
+
+    @property
+    def violation(self) -> Array:
+        """The largest breach of a constraint in `terms`, in that constraint's units."""
+        return jnp.zeros_like(self.feasibility) if self.breach is None else self.breach
 
     @property
     def converged(self) -> Array:
@@ -77,17 +85,22 @@ class Result:
         """Return the solve of a batch with the lowest value, skipping those that failed.
 
         A solve that stalled or was cut short still holds a good point, so it takes part; a
-        converged one is preferred when the values agree to rounding. If all failed this raises a
-        `ValueError`, or under `jit` returns the first with its status.
+        converged one is preferred when the values agree to rounding, or if the other breaches a
+        constraint. If all failed this raises a `ValueError`, or under `jit` returns the first with
+        its status.
         """
         axes = np.ndim(self.status)
         flat = jax.tree.map(lambda x: x.reshape(np.size(self.status), *x.shape[axes:]), self)
         failed = (flat.status > Status.STALLED.value) & (flat.status < Status.STOPPED.value)
-        usable = ~failed & jnp.isfinite(flat.value)
+        usable = ~failed & (flat.status != Status.INFEASIBLE.value) & jnp.isfinite(flat.value)
         if not is_traced(usable) and not usable.any():
             raise ValueError(f"All {usable.size} starts failed, so none is best.\n{self.message}")
         rounding = 100 * float(jnp.finfo(flat.value.dtype).eps) * jnp.abs(flat.value)
         score = jnp.where(flat.converged, flat.value, flat.value + rounding)
+        sound = usable & (flat.converged | (flat.violation == 0))
+        score = jnp.where(
+            sound.any(), jnp.where(sound, score, jnp.inf), flat.violation.astype(score.dtype)
+        )
         index = jnp.argmin(jnp.where(usable, score, jnp.inf))
         return trim_history(jax.tree.map(lambda x: x[index], flat))
 
@@ -95,10 +108,11 @@ class Result:
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
             return f"Result({self.method}, status={self.status})"
         if np.ndim(self.status) == 0:
+            breach = "" if self.breach is None else f", violation {float(self.breach):.2g}"
             return (
                 f"Result of {self.method}: {self.message}\n"
                 f"  value {float(self.value):.10g}, grad_norm {float(self.grad_norm):.2g}, "
-                f"feasibility {float(self.feasibility):.2g}\n"
+                f"feasibility {float(self.feasibility):.2g}{breach}\n"
                 f"  {self.steps} steps, {self.evaluations} evaluations"
             )
         lines = [f"Result of {self.method} for a batch of shape {np.shape(self.status)}:"]

@@ -43,7 +43,7 @@ def solve(task: Task, start: Vector, budget: Any = None, stages: int | None = No
     record = looping(task, lambda: lax.while_loop(going, one_round, task.opening(start)))
     result = task.closing(start, record)
     if bar:
-        bar.close(result.steps, result.value, result.grad_norm)
+        bar.close(result.steps, task.objective.shown(result.value, result.aux), result.grad_norm)
     return result
 
 

@@ -52,21 +52,23 @@ class Site(NamedTuple):
         measured: bool = True,
         curved: bool = False,
         energy: Any = 0.0,
+        rescaled: bool = True,
     ) -> "Site":
-        """Evaluate the cost. For `energy`, see `_free_lengths`."""
+        """Evaluate the cost. Free leaves are `rescaled` by `_free_lengths`, which see."""
         space, derivative = objective.space, None
-        if curved or space.free_leaves:
+        rescaled = rescaled and space.free_leaves > 0
+        if curved or rescaled:
             found, derivative = objective.linearize(point)
         else:
             found = objective.differentiate(point)
         ambient, problem = found[2], Problem(objective, jnp.ones((), space.dtype))
-        if space.free_leaves:
+        if rescaled:
             hessian = problem.hessian_from(point, ambient, derivative)  # type: ignore[arg-type]
             lengths = _free_lengths(problem, point, ambient, hessian, energy)
             problem = dataclasses.replace(problem, lengths=lax.stop_gradient(lengths))
         point = problem.stretched(point, -1)
         largest = space.largest([jnp.abs(g).max(initial=0) for g in problem.stretched(ambient)])
-        scales = hessian = noises = None
+        scales = noises = product = None
         if measured:
             rough = dataclasses.replace(problem, unit=_power_of_two(lax.stop_gradient(largest)))
             changes = _changes_nearby(rough, rough.iterate(point, *found))
@@ -78,14 +80,16 @@ class Site(NamedTuple):
             if space.amplifies:
                 problem = dataclasses.replace(problem, noise=space.total(noises))
         if curved:
-            hessian = problem.hessian_from(point, ambient, derivative)  # type: ignore[arg-type]
-        return Site(problem, problem.iterate(point, *found), ambient, scales, hessian, noises)
+            product = problem.hessian_from(point, ambient, derivative)  # type: ignore[arg-type]
+        return Site(problem, problem.iterate(point, *found), ambient, scales, product, noises)
 
     @staticmethod
     def evaluations(objective: Objective, measured: bool) -> int:
         """Return what `at` spends."""
         free = objective.space.free_leaves
-        return 1 + measured * (1 + objective.space.amplifies) + free + bool(free)
+        return objective.price * (
+            1 + measured * (1 + objective.space.amplifies) + free + bool(free)
+        )
 
     def excess(self, rtol: Array | float, floor: float) -> Array:
         """Return ‖∂G‖ over its tolerance, rtol·scale, in the leaf where that ratio is largest.
@@ -108,7 +112,7 @@ def _changes_nearby(problem: Problem, here: Iterate) -> tuple[Any, Any]:
     space, direction = problem.space, problem.space.generic_tangent(here.point)
 
     def change(distance: Any) -> tuple[Array, ...]:
-        nearby = problem.evaluate(problem.nudge(here.point, distance, direction), here.point)
+        nearby = problem.evaluate(problem.nudge(here.point, distance, direction), here)
         norms = space.norms(subtract(nearby.gradient, here.gradient))
         return tuple(jnp.where(jnp.isfinite(norm), norm, 0) for norm in norms)
 
@@ -117,7 +121,9 @@ def _changes_nearby(problem: Problem, here: Iterate) -> tuple[Any, Any]:
     if not space.amplifies:
         return tuple(x / distance for x in change(distance)), noises
     both = lax.map(change, problem.number([distance, 4 * problem.epsilon]))
-    return tuple(x[0] / distance for x in both), [a + 2 * x[1] for a, x in zip(noises, both, strict=True)]
+    return tuple(x[0] / distance for x in both), [
+        a + 2 * x[1] for a, x in zip(noises, both, strict=True)
+    ]
 
 
 def _free_lengths(

@@ -14,10 +14,11 @@ class Status(enum.IntEnum):
         STALLED: No step makes progress, mostly because the dtype cannot reach the tolerance.
         NON_FINITE: The cost or its gradient is NaN or infinite at the start or along every step.
         INVALID_START: The start is rank-deficient or not finite.
-        INVALID_OPTION: A traced option, or the data of a mark, is out of its range.
+        INVALID_OPTION: A traced option, weight or mark is out of its range.
         STOPPED: The callback or Ctrl-C ended it. A callback sees this status until the end.
         MAX_TIME: The time ran out.
         MAX_EVALUATIONS: The evaluations ran out.
+        INFEASIBLE: No point that meets the constraints in `terms` was found.
     """
 
     CONVERGED = 0
@@ -29,6 +30,7 @@ class Status(enum.IntEnum):
     STOPPED = 6
     MAX_TIME = 7
     MAX_EVALUATIONS = 8
+    INFEASIBLE = 9
 
 
 class Cause(enum.IntEnum):
@@ -40,6 +42,8 @@ class Cause(enum.IntEnum):
     PRECISION = 3
     NO_HESSIAN = 4
     NO_ZERO = 5
+    MULTIPLIERS = 6
+    KINKS = 64  # added to any other, if the cost may not be smooth
 
 
 _GO_ON = "continue from result.point, or try another method or a preconditioner."
@@ -48,7 +52,8 @@ _STATUSES = {
     Status.MAX_STEPS: f"Reached max_steps before the tolerance. Raise max_steps, {_GO_ON}",
     Status.STALLED: (
         "Stalled: no step makes progress. If grad_norm is small, {rounding}. "
-        "If it is not, check that the cost is smooth and that its gradient is right."
+        "If it is not, check that the cost is smooth, and test its gradient with "
+        "stiefax.check_gradient."
     ),
     Status.NON_FINITE: (
         "The cost or its gradient is not finite (NaN or infinity) at the start, or along every "
@@ -60,11 +65,16 @@ _STATUSES = {
     ),
     Status.INVALID_OPTION: (
         "rtol, atol, max_steps or max_evaluations is negative or NaN: pass numbers of 0 or more. "
-        "Or a mark's scale is not positive, or its B is not symmetric positive definite."
+        "Or a term's weight is negative, a mark's scale is not positive, or its B is not "
+        "symmetric positive definite."
     ),
     Status.STOPPED: "Stopped before the tolerance, by the callback or by Ctrl-C.",
     Status.MAX_TIME: f"Reached max_time before the tolerance. Raise max_time, {_GO_ON}",
     Status.MAX_EVALUATIONS: f"Reached max_evaluations before the tolerance. Raise it, {_GO_ON}",
+    Status.INFEASIBLE: (
+        "Infeasible: no point that meets the constraints was found. The point is the one with the "
+        "least violation. Check that the constraints agree, or try other starts."
+    ),
 }
 _NO_ZERO = (
     "a local minimum of ‖∂G‖ that is not zero. Newton's method meets such traps in any "
@@ -87,15 +97,26 @@ _CAUSES = {
         "Converged: the gradient is within the tolerance. The Hessian is not finite there, so a "
         "saddle could not be ruled out."
     ),
+    (Status.STALLED, Cause.MULTIPLIERS): (
+        "Stalled: the duals of the terms do not settle. A constraint whose gradient vanishes where "
+        "it holds has none: write Equal(c) for Equal(c²). If the violation is small, {rounding}."
+    ),
     (Status.STALLED, Cause.PRECISION): (
         "Stalled: the gradient is small, but the cost is too ill-conditioned to pin the minimum "
         "down in {dtype}. Rescale the data{remedy}."
     ),
 }
+_KINKS = (
+    " The cost calls abs, max or norm: if its minimum lies on such a kink, pass that part in "
+    "terms=[...], as stiefax.terms.L1, Max or L21."
+)
 
 
 def message(status: int, cause: int, is_double: bool) -> str:
+    has_kinks, cause = divmod(cause, Cause.KINKS)
     text = _CAUSES.get((status, cause), _STATUSES[Status(status)])  # type: ignore[arg-type]
+    if has_kinks and status in (Status.STALLED, Status.MAX_STEPS) and cause != Cause.NO_ZERO:
+        text += _KINKS
     dtype = "float64" if is_double else "float32"
     remedy = "" if is_double else f", or use float64 ({ENABLE_FLOAT64})"
     rounding = f"the tolerance is beyond the precision of {dtype}: loosen rtol or atol{remedy}"

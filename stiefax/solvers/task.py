@@ -41,6 +41,11 @@ class Task:
         return self.settings.relative or self.looks or self.objective.space.amplifies
 
     @property
+    def trusts_atol(self) -> bool:
+        """Whether a gradient within `atol` ends the solve without a verdict."""
+        return not self.looks
+
+    @property
     def verdict_evaluations(self) -> int:
         return Site.evaluations(self.objective, self.measures)
 
@@ -64,6 +69,10 @@ class Task:
             if rtol is None
             else jnp.equal(rtol, 0) & jnp.equal(self.settings.atol, 0)
         )
+
+    def objective_at(self, record: Record) -> Objective:
+        """Return what the method is to minimise after the verdict that gave this record."""
+        return self.objective
 
     def opening(self, start: Vector) -> Record:
         """Return the record of a start that has been projected, but not yet evaluated."""
@@ -115,7 +124,14 @@ class Task:
             total = result.evaluations.astype(history.evaluations.dtype)
             history = history._replace(evaluations=history.evaluations.at[result.steps].set(total))
         feasibility = space.feasibility(jax.tree.leaves(space.unpack(point)))
-        return dataclasses.replace(result, point=point, feasibility=feasibility, history=history)
+        cause = result.cause + Cause.KINKS.value * self.objective.function.program.has_kinks
+        return dataclasses.replace(
+            result, point=point, feasibility=feasibility, history=history, cause=cause
+        )
+
+    def presented(self, result: Result) -> Result:
+        """Return a closed result in the user's form."""
+        return dataclasses.replace(result, point=self.objective.space.unpack(result.point))
 
     def _blank_history(self) -> History | None:
         if not self.settings.history:
@@ -136,7 +152,8 @@ def _is_patterned(space: Space, start: Vector) -> Array:
 
     def of(U: Array) -> Array:
         squares = U[..., 0].real.ravel() ** 2
-        lean = squares * jnp.linspace(-1, 1, squares.size, dtype=squares.dtype)
+        places = jax.lax.iota(squares.dtype, squares.size)
+        lean = squares * (2 * places + 1 - squares.size) / squares.size
         return (U == 0).any() | (jnp.abs(lean.sum()) <= 10 * space.epsilon * squares.sum())
 
     return jnp.stack(space.map(of, lambda _: jnp.bool_(False), start)).any()

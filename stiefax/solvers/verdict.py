@@ -25,7 +25,14 @@ class Footing(NamedTuple):
     noise: Any
     reduction: Array  # of ‖∂G‖, at which to ask for the next verdict
 
+    @staticmethod
+    def at(site: Site, reduction: Array) -> "Footing":
+        problem = site.problem
+        reduction = problem.number(reduction)
+        return Footing(site.ambient, problem.unit, problem.lengths, problem.noise, reduction)
 
+
+@functools.singledispatch
 def judge(task: Task, record: Record) -> tuple[Record, Footing]:
     """Evaluate the cost at the record's point, and give the record its next status."""
     objective, settings, before = task.objective, task.settings, record.result
@@ -53,7 +60,9 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
     reduction = problem.number(0)
     if settings.relative:
         is_default = settings.rtol is None
-        excess = site.excess(default_rtol(objective) if is_default else settings.rtol, is_default)
+        excess = site.excess(
+            default_rtol(objective) if is_default else settings.rtol, float(is_default)
+        )
         limit = jnp.where(
             stuck, GRACE if is_default else 1, jnp.where(out_of_steps, 1, record.demand)
         )
@@ -80,22 +89,24 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
     )
     new = new._replace(hard=record.hard | stuck).updated(status=status, cause=cause)
     if task.looks:
-        new = _after_a_look(task, new, site, small & pending, gives_up)
+        new = after_a_look(task, new, site, small & pending, gives_up, settings.rtol is None)
     new = new.chosen(pending, record)
-    return new, Footing(site.ambient, problem.unit, problem.lengths, problem.noise, problem.number(reduction))
+    return new, Footing.at(site, reduction)
 
 
-def _after_a_look(task: Task, record: Record, site: Site, wanted: Array, gives_up: Array) -> Record:
+def after_a_look(
+    task: Task, record: Record, site: Site, wanted: Array, gives_up: Array, exact: Any
+) -> Record:
+    """Return the record after a look at the curvature, if one is `wanted`."""
     problem, settings, result = site.problem, task.settings, record.result
-    method, allowance = task.stages[0], settings.max_evaluations - result.evaluations
+    method, price = task.stages[0], problem.objective.price
+    allowance = (settings.max_evaluations - result.evaluations) // price
     precondition = None
     if getattr(method, "preconditioner", None) is not None:
         precondition = functools.partial(method.precondition, problem, site.here.point)  # type: ignore[attr-defined]
-    seen: Look = look(site, precondition, wanted, record, allowance, settings.rtol is None)
-    evaluations, out_of_steps = (
-        result.evaluations + seen.evaluations,
-        result.steps >= settings.max_steps,
-    )
+    seen: Look = look(site, precondition, wanted, record, allowance, exact)
+    evaluations = result.evaluations + price * seen.evaluations
+    out_of_steps = result.steps >= settings.max_steps
     in_vain = ~seen.is_lower
     is_last = in_vain & (record.doubts >= _DOUBTS)
     moves = seen.moved & ~out_of_steps & ~is_last

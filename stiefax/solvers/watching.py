@@ -61,12 +61,12 @@ def ended(result: Result, status: Status) -> Result:
 
 def unstarted(task: Task, arrays: list, status: Status) -> Result:
     """Return the result of a solve that was ended before the cost was evaluated."""
-    space, zero = task.objective.space, np.int32(0)
-    point, unknown = space.structure.unflatten(arrays), np.array(np.nan, space.dtype)
-    code = np.int32(status)
-    return Result(
-        point, unknown, None, unknown, unknown, zero, zero, code, None, task.stages[0].name
+    space = task.objective.space
+    unknown, zero, code = jax.device_put(
+        (np.array(np.nan, space.dtype), np.int32(0), np.int32(status))
     )
+    point, name = space.structure.unflatten(arrays), task.stages[0].name
+    return Result(point, unknown, None, unknown, unknown, zero, zero, code, None, name)
 
 
 def watched(task: Task, arrays: list, callback: Any, deadline: float, progress: bool) -> Result:

@@ -14,7 +14,7 @@ from .._tuning import tunable, tuned_versions
 from .._values import is_traced
 
 CACHE_SIZE = 32  # problems whose compiled programs are kept; each holds a few megabytes
-_PROGRAMS = 5 * CACHE_SIZE
+PROGRAMS = 5 * CACHE_SIZE
 
 # What a program does: the steps of one solve, those of very many, or anything else.
 Work = Literal["solve", "many", "once"]
@@ -63,7 +63,7 @@ def run_compiled(function: Callable, *args: Any, work: Work = "once") -> Any:
     return _compiled(function, structure, fixed, work, bool(tuned_versions()))(*data)
 
 
-@functools.lru_cache(maxsize=_PROGRAMS)
+@functools.lru_cache(maxsize=PROGRAMS)
 def _compiled(
     function: Callable, structure: Hashable, fixed: tuple, work: Work, tuned: bool
 ) -> Callable:

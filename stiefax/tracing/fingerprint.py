@@ -30,7 +30,7 @@ def fingerprint(jaxpr: Any, constants: Any = ()) -> Hashable:
     """Return the key of a jaxpr's equations, and of the values of `constants`."""
     jaxpr = opened(jaxpr)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    numbers = {name: number for number, name in enumerate(inputs)}
+    numbers: dict = {name: number for number, name in enumerate(inputs)}
 
     def read(name: Any) -> Hashable:
         return (_frozen(name.val), name.aval) if hasattr(name, "val") else numbers[name]
@@ -69,7 +69,7 @@ def _described(jaxpr: Any) -> tuple[Hashable, bool]:
     return _known[jaxpr]
 
 
-def _frozen(value: Any) -> Hashable:
+def _frozen(value: Any) -> Any:
     if value is None or type(value) in (int, bool, str):
         return type(value), value
     if isinstance(value, tuple | list):
@@ -83,7 +83,7 @@ def _frozen(value: Any) -> Hashable:
     return _frozen_object(value)
 
 
-def _frozen_object(value: Any) -> Hashable:
+def _frozen_object(value: Any) -> Any:
     if isinstance(value, types.FunctionType):
         return _Function(value)
     if isinstance(value, functools.partial):

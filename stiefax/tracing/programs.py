@@ -41,6 +41,11 @@ class Program:
         return any("callback" in name or name == "ffi_call" for name in self.operations)
 
     @property
+    def has_kinks(self) -> bool:
+        """Whether it calls `abs`, `max`, `norm` or their like, so that it may not be smooth."""
+        return bool(self.operations & {"abs", "max", "min", "reduce_max", "reduce_min", "sqrt"})
+
+    @property
     def minds_nan(self) -> bool:
         """Whether a NaN in its input can do more harm than a NaN in its output.
 

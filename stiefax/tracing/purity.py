@@ -3,7 +3,6 @@
 import dis
 import functools
 import types
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ class Pure:
     """A pytree whose call depends on nothing but its leaves and its arguments."""
 
 
-def sealed(function: Any, arguments: tuple) -> Hashable:
+def sealed(function: Any, arguments: tuple) -> Any:
     """Return a key for all that a call can read beside its arguments, or None if that is unknown.
 
     A function qualifies if the only outside name in it is `jax.numpy`. No argument may be an object

@@ -87,7 +87,8 @@ def as_sparse(matrix: Any) -> Sparse:
         raise ValueError(f"A sparse matrix must have 2 axes, but its shape is {matrix.shape}.")
     if is_scipy_sparse(matrix):
         coo, older = matrix.tocoo(), sys.modules["scipy.sparse"].isspmatrix(matrix)
-        return Sparse(*map(jnp.asarray, (coo.data, coo.row, coo.col)), coo.shape, older)
+        entries, rows, columns = map(jnp.asarray, (coo.data, coo.row, coo.col))
+        return Sparse(entries, rows, columns, coo.shape, older)
     if hasattr(matrix, "row"):
         return Sparse(matrix.data, matrix.row, matrix.col, matrix.shape)
     coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix

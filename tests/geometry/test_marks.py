@@ -29,11 +29,17 @@ MARKS = {
     "scaled": ((4, 3), sx.Scaled(0.3, sx.UnitVectors()), lambda X: X[..., None] / 0.3),
     "diagonal": ((6, 2), sx.Generalized(D), lambda X: D[:, None] ** 0.5 * X),
     "dense": ((2, 6, 2), sx.Generalized(B), lambda X: ROOT @ X),
-    "sparse": ((6, 2), sx.Scaled(2, sx.Generalized(scipy.sparse.csr_array(B))), lambda X: ROOT @ X / 2),
+    "sparse": (
+        (6, 2),
+        sx.Scaled(2, sx.Generalized(scipy.sparse.csr_array(B))),
+        lambda X: ROOT @ X / 2,
+    ),
     "function": ((6,), sx.Generalized(lambda u: B @ u), lambda x: ROOT @ x[:, None]),
 }
 MASK = {key: x[1] for key, x in MARKS.items()}
-both_fields = pytest.mark.parametrize("is_complex", [False, pytest.param(True, marks=pytest.mark.slow)])
+both_fields = pytest.mark.parametrize(
+    "is_complex", [False, pytest.param(True, marks=pytest.mark.slow)]
+)
 
 
 def whitened(tree):
@@ -49,7 +55,9 @@ def distance(x, target):
 
 
 def assert_is_nearest(x, target, atol=1e-7):
-    for found, wanted in zip(whitened(x).values(), whitened({k: target[k] for k in x}).values(), strict=True):
+    for found, wanted in zip(
+        whitened(x).values(), whitened({k: target[k] for k in x}).values(), strict=True
+    ):
         assert_allclose(found, oracles.polar(wanted), atol=atol)
 
 
@@ -60,20 +68,34 @@ def test_geometry(rng, is_complex):
     assert_is_nearest(U, X, 1e-12)
     feasibility = jax.jit(lambda X: sx.feasibility(X, MASK))
     assert feasibility(U) < 1e-13
-    assert_allclose(feasibility(X), np.linalg.norm(list(map(oracles.infeasibility, whitened(X).values()))))
+    assert_allclose(
+        feasibility(X), np.linalg.norm(list(map(oracles.infeasibility, whitened(X).values())))
+    )
     tangent = jax.jit(lambda X: sx.tangent(U, X, MASK))
     Z, other = tangent(Y), tangent(X)
     assert feasibility(optax.tree.add_scale(U, 1e-6, Z)) < 1e-9
     assert abs(optax.tree.vdot(optax.tree.sub(Y, Z), other).real) < 1e-12
     dtype = complex if is_complex else float
-    drawn = jax.jit(lambda: {k: sx.random_point(KEY, x[0], dtype, constrained=x[1]) for k, x in MARKS.items()})()
+    drawn = jax.jit(
+        lambda: {k: sx.random_point(KEY, x[0], dtype, constrained=x[1]) for k, x in MARKS.items()}
+    )()
     assert feasibility(drawn) < 1e-13
 
 
 @both_fields
-@pytest.mark.parametrize("keys", [("unit", "dense", "sparse"), pytest.param(("split", "stack", "scaled", "diagonal", "function"), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ("unit", "dense", "sparse"),
+        pytest.param(("split", "stack", "scaled", "diagonal", "function"), marks=pytest.mark.slow),
+    ],
+)
 def test_solving_and_classifying(rng, is_complex, keys):
-    start, target, mask = draw(rng, is_complex, keys), draw(rng, is_complex, keys), {k: MASK[k] for k in keys}
+    start, target, mask = (
+        draw(rng, is_complex, keys),
+        draw(rng, is_complex, keys),
+        {k: MASK[k] for k in keys},
+    )
     result = sx.minimize(distance, start, target, constrained=mask, history="points")
     assert result.converged and result.feasibility < 1e-13
     assert_is_nearest(result.point, target)
@@ -90,9 +112,14 @@ def test_training(rng, is_complex):
     rate = optax.cosine_decay_schedule(0.05, 1500)
     optimizers = [sx.optim.adam(rate, constrained=MASK)]
     if is_complex:
-        optimizers += [sx.optim.constrain(optax.sgd(0.004, 0.9), constrained=MASK), sx.optim.muon(rate, constrained=MASK)]
+        optimizers += [
+            sx.optim.constrain(optax.sgd(0.004, 0.9), constrained=MASK),
+            sx.optim.muon(rate, constrained=MASK),
+        ]
     for optimizer in optimizers:
-        end = jax.tree.map(lambda x: x[-1], train(optimizer, lambda x: distance(x, target), start, 1500))
+        end = jax.tree.map(
+            lambda x: x[-1], train(optimizer, lambda x: distance(x, target), start, 1500)
+        )
         assert_is_nearest(end, target, 2e-3)
         assert max(map(oracles.infeasibility, whitened(end).values())) < 1e-12
 
@@ -109,7 +136,9 @@ def test_the_critical_points_of_a_pencil(rng, form):
 
 def test_permutations_of_unit_vectors(rng):
     def energy(X):
-        return jnp.sum((X - np.eye(3)[0]) ** 2) + 3 * jnp.sum(X[:, 1]) ** 2 - 3 * jnp.sum(X[:, 1] ** 2)
+        return (
+            jnp.sum((X - np.eye(3)[0]) ** 2) + 3 * jnp.sum(X[:, 1]) ** 2 - 3 * jnp.sum(X[:, 1] ** 2)
+        )
 
     options = {"constrained": sx.UnitVectors(), "symmetry": "permutations"}
     assert sx.map_basins(energy, rng.normal(size=(40, 2, 3)), **options).counts.tolist() == [40]
@@ -121,23 +150,34 @@ def rayleigh(U, A):
 
 def test_a_dense_b_takes_the_work_of_the_whitened_problem(rng, compilations):
     for condition in 1e2, 1e8:
-        M, C = oracles.symmetric(rng, np.geomspace(1, condition, 20)), oracles.symmetric(rng, np.arange(20.0))
+        M, C = (
+            oracles.symmetric(rng, np.geomspace(1, condition, 20)),
+            oracles.symmetric(rng, np.arange(20.0)),
+        )
         L, V = np.linalg.cholesky(M), oracles.point(rng, (20, 2))
         compilations.clear()
-        found = sx.minimize(rayleigh, np.linalg.solve(L.T, V), L @ C @ L.T, constrained=sx.Generalized(M))
+        found = sx.minimize(
+            rayleigh, np.linalg.solve(L.T, V), L @ C @ L.T, constrained=sx.Generalized(M)
+        )
         assert condition == 1e2 or not compilations
         exact = scipy.linalg.eigh(L @ C @ L.T, M)[1][:, :2]
-        assert found.converged and found.evaluations <= 1.2 * sx.minimize(rayleigh, V, C).evaluations
+        assert (
+            found.converged and found.evaluations <= 1.2 * sx.minimize(rayleigh, V, C).evaluations
+        )
         assert_allclose(np.linalg.svd(exact.T @ M @ found.point)[1], 1, atol=1e-7)
 
 
-@pytest.mark.parametrize("form", [lambda B: B, pytest.param(lambda B: lambda U: B @ U, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "form", [lambda B: B, pytest.param(lambda B: lambda U: B @ U, marks=pytest.mark.slow)]
+)
 def test_derivatives_reach_b_and_a_bad_one_gets_a_status(rng, form):
     start, weights = rng.normal(size=6), rng.normal(size=6)
 
     @jax.jit
     def solve(M):
-        result = sx.minimize(rayleigh, start, np.diag(D), constrained=sx.Generalized(form(M)), atol=1e-11)
+        result = sx.minimize(
+            rayleigh, start, np.diag(D), constrained=sx.Generalized(form(M)), atol=1e-11
+        )
         return result.value + weights @ result.point**2, result.status
 
     def exact(M):
@@ -156,16 +196,26 @@ def test_canonical_correlations_of_linnerud(rng):
     X, Y = (x - x.mean(0) for x in load_linnerud(return_X_y=True))
     mask = sx.Generalized(X.T @ X), sx.Generalized(Y.T @ Y)
     start, weights = tuple(rng.normal(size=(2, 3, 2))), np.array([2.0, 1])
-    U, V = sx.minimize(lambda x: -weights @ jnp.sum((X @ x[0]) * (Y @ x[1]), 0), start, constrained=mask).point
+    U, V = sx.minimize(
+        lambda x: -weights @ jnp.sum((X @ x[0]) * (Y @ x[1]), 0), start, constrained=mask
+    ).point
     exact = np.linalg.svd(np.linalg.qr(X)[0].T @ np.linalg.qr(Y)[0])[1]
     assert_allclose(np.diag(U.T @ X.T @ Y @ V), exact[:2])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", [np.diag(np.geomspace(1, 30, 40)), lambda U: np.geomspace(1, 30, 40)[:, None] * U])
+@pytest.mark.parametrize(
+    "form", [np.diag(np.geomspace(1, 30, 40)), lambda U: np.geomspace(1, 30, 40)[:, None] * U]
+)
 def test_a_preconditioner_sees_the_users_coordinates(rng, form):
-    a, b, start = np.geomspace(1, 1e5, 40)[:, None], np.geomspace(1, 30, 40)[:, None], rng.uniform(size=(40, 2))
-    method = sx.ConjugateGradient(preconditioner=lambda U, Z: Z / a + 0 * jnp.log(2.01 - jnp.sum(b * U * U)))
+    a, b, start = (
+        np.geomspace(1, 1e5, 40)[:, None],
+        np.geomspace(1, 30, 40)[:, None],
+        rng.uniform(size=(40, 2)),
+    )
+    method = sx.ConjugateGradient(
+        preconditioner=lambda U, Z: Z / a + 0 * jnp.log(2.01 - jnp.sum(b * U * U))
+    )
     plain, helped = (
         sx.minimize(lambda U: jnp.sum(a * U * U), start, method=x, constrained=sx.Generalized(form))
         for x in (sx.ConjugateGradient(), method)
@@ -205,7 +255,9 @@ def test_unit_rows_without_a_mark_get_one_warning(rng):
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize("key, name", [("split", r"Flattened\(split=1"), ("scaled", r"Scaled\(0.3, stiefax.UnitVectors")])
+@pytest.mark.parametrize(
+    "key, name", [("split", r"Flattened\(split=1"), ("scaled", r"Scaled\(0.3, stiefax.UnitVectors")]
+)
 def test_init_names_the_mark_that_would_fit(key, name):
     with pytest.raises(ValueError, match=name):
         sx.optim.adam(0.1).init(sx.random_point(KEY, MARKS[key][0], constrained=MASK[key]))
@@ -216,9 +268,16 @@ def test_masks_by_path_and_initialisers_for_stock_layers():
     layer = nn.MultiHeadDotProductAttention(2, kernel_init=sx.initializer(sx.Flattened(split=2)))
     params = layer.init(KEY, jnp.ones((3, 8)))
     mask = sx.by_path(marks)(params)["params"]
-    assert (mask["out"]["kernel"], mask["key"]["kernel"], mask["key"]["bias"]) == (*marks.values(), False)
+    assert (mask["out"]["kernel"], mask["key"]["kernel"], mask["key"]["bias"]) == (
+        *marks.values(),
+        False,
+    )
     assert sx.feasibility(params, sx.by_path(marks)) < 1e-5
     model = sx.project(eqx.nn.MLP(3, 2, 4, 1, key=KEY), sx.by_path({"layers/0/weight": True}))
-    assert oracles.infeasibility(model.layers[0].weight) < 1e-6 < oracles.infeasibility(model.layers[1].weight)
+    assert (
+        oracles.infeasibility(model.layers[0].weight)
+        < 1e-6
+        < oracles.infeasibility(model.layers[1].weight)
+    )
     with pytest.raises(ValueError, match=r"'\*weight' matches no leaf.*params/key/bias"):
         sx.project(params, sx.by_path({"*weight": True}))

@@ -32,7 +32,9 @@ PLACED = {
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=str)
-@pytest.mark.parametrize("name", ["adam", *(pytest.param(x, marks=pytest.mark.slow) for x in ("sgd", "adamw", "muon"))])
+@pytest.mark.parametrize(
+    "name", ["adam", *(pytest.param(x, marks=pytest.mark.slow) for x in ("sgd", "adamw", "muon"))]
+)
 def test_any_sharding_is_kept(rng, name, kind):
     mesh = jax.make_mesh((4,), ("d",), (kind,))
     for keys in [k for k in PLACED if PLACED[k][3]], [k for k in PLACED if not PLACED[k][3]]:
@@ -40,7 +42,10 @@ def test_any_sharding_is_kept(rng, name, kind):
         gradients = [{k: rng.normal(size=PLACED[k][0]) for k in keys} for _ in range(2)]
         params = sx.project(jax.tree.map(lambda x: rng.normal(size=x.shape), gradients), mask)
         optimizer = ALL[name](0.01, constrained=mask)
-        update, places = jax.jit(optimizer.update), [{k: jax.NamedSharding(mesh, jax.P(*PLACED[k][2])) for k in keys}] * 2
+        update, places = (
+            jax.jit(optimizer.update),
+            [{k: jax.NamedSharding(mesh, jax.P(*PLACED[k][2])) for k in keys}] * 2,
+        )
         wanted = update(gradients, optimizer.init(params), params)[0]
         gradients, params = jax.device_put((gradients, params), (places, places))
         with jax.set_mesh(mesh):
@@ -48,7 +53,9 @@ def test_any_sharding_is_kept(rng, name, kind):
             compiled = update.lower(gradients, state, params).compile()
             updates, after = compiled(gradients, state, params)
         jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), updates, wanted)
-        for new, old in zip(jax.tree.leaves((updates, after)), jax.tree.leaves((params, state)), strict=True):
+        for new, old in zip(
+            jax.tree.leaves((updates, after)), jax.tree.leaves((params, state)), strict=True
+        ):
             assert new.ndim == 0 or new.sharding.is_equivalent_to(old.sharding, new.ndim)
         assert not PLACED[keys[0]][3] or not re.search("all-gather|all-to-all", compiled.as_text())
 
@@ -57,7 +64,11 @@ def test_any_sharding_is_kept(rng, name, kind):
 def test_loops_and_conditionals_do_not_grow_with_depth(make):
     def count(depth):
         params, optimizer = [jnp.eye(48, 40)] * depth, make(0.1)
-        text = jax.jit(optimizer.update).lower(params, jax.eval_shape(optimizer.init, params), params).as_text()
+        text = (
+            jax.jit(optimizer.update)
+            .lower(params, jax.eval_shape(optimizer.init, params), params)
+            .as_text()
+        )
         return [text.count(f"stablehlo.{name}") for name in ("while", "case", "dot_general")]
 
     assert count(2) == count(12)
@@ -80,14 +91,18 @@ def test_one_spike_does_no_lasting_harm(make, float32):
         def gradient(W, i):
             return (2 * (W - T)).at[0, 0].add(jnp.where(i == when, spike, 0))
 
-        return oracles.distance(run(optimizer, (U, optimizer.init(U)), gradient, jnp.arange(2000))[0], T)
+        return oracles.distance(
+            run(optimizer, (U, optimizer.init(U)), gradient, jnp.arange(2000))[0], T
+        )
 
     for spike in 1e3, 1e8, 3e38:
         assert loss(spike, 5) < 0.1
     assert loss(1e30, 0) < (np.inf if make is OPTIMIZERS["adamw"] else 0.1)
 
 
-@pytest.mark.parametrize("name, dtype", [("adam", "bfloat16"), ("adamw", "bfloat16"), ("adam", "float16")])
+@pytest.mark.parametrize(
+    "name, dtype", [("adam", "bfloat16"), ("adamw", "bfloat16"), ("adam", "float16")]
+)
 def test_half_precision_learns_from_steps_below_its_rounding_and_resumes(name, dtype, float32):
     U, T = sx.random_point(KEY, (2, 64, 16))
     U, optimizer = U.astype(dtype), ALL[name](5e-4 if name == "adam" else 1e-4)
@@ -110,7 +125,9 @@ def test_rounding_is_unbiased(float32):
     assert_allclose(np.sum(update.astype("f4") * turn.astype("f4"), axis=1).mean(), 2e-4, rtol=0.25)
 
 
-@pytest.mark.parametrize("shape, is_complex", [((40, 6), False), ((30, 20), True), ((12, 12), False), ((128, 32), True)])
+@pytest.mark.parametrize(
+    "shape, is_complex", [((40, 6), False), ((30, 20), True), ((12, 12), False), ((128, 32), True)]
+)
 def test_muon_nears_the_exact_maximum(rng, shape, is_complex):
     U, optimizer = oracles.point(rng, shape, is_complex), sx.optim.muon(1e-6)
     direction = jax.jit(lambda G: optimizer.update(G, optimizer.init(U), U)[0] / -1e-6)
@@ -129,19 +146,39 @@ def test_the_other_arguments_of_optax_mean_the_same():
     def gradient(u, i):
         return jnp.asarray(slopes)[i] * jnp.stack([-u[1], u[0]])
 
-    ours, theirs, start = sx.optim.adam(1e-5, **options), optax.adam(1e-5, **options), jnp.array([1.0, 0])
+    ours, theirs, start = (
+        sx.optim.adam(1e-5, **options),
+        optax.adam(1e-5, **options),
+        jnp.array([1.0, 0]),
+    )
     u = run(ours, (start, ours.init(start)), gradient, jnp.arange(8))[0]
-    angle = run(theirs, (0.0, theirs.init(0.0)), lambda _, i: jnp.asarray(slopes)[i], jnp.arange(8))[0]
+    angle = run(
+        theirs, (0.0, theirs.init(0.0)), lambda _, i: jnp.asarray(slopes)[i], jnp.arange(8)
+    )[0]
     assert_allclose(u[1], angle, rtol=1e-7)
-    for narrow in sx.optim.adam(0.1, mu_dtype="bfloat16"), sx.optim.sgd(0.1, 0.9, accumulator_dtype="bfloat16"):
-        assert run(narrow, (start, narrow.init(start)), gradient, jnp.arange(2))[1].mu.dtype == "bfloat16"
-    assert set(optax.inject_hyperparams(sx.optim.adam)(0.1).init(start).hyperparams) == {"learning_rate", "b1", "b2", "eps"}
+    for narrow in (
+        sx.optim.adam(0.1, mu_dtype="bfloat16"),
+        sx.optim.sgd(0.1, 0.9, accumulator_dtype="bfloat16"),
+    ):
+        assert (
+            run(narrow, (start, narrow.init(start)), gradient, jnp.arange(2))[1].mu.dtype
+            == "bfloat16"
+        )
+    assert set(optax.inject_hyperparams(sx.optim.adam)(0.1).init(start).hyperparams) == {
+        "learning_rate",
+        "b1",
+        "b2",
+        "eps",
+    }
 
 
 @every_optimizer
 def test_a_long_stack_steps_like_its_parts(rng, make):
     start, target = oracles.point(rng, (2, 70, 3, 2))
-    whole, part = (train(make(0.3), lambda U, k=k: oracles.distance(U, target[:k]), start[:k], 5) for k in (70, 2))
+    whole, part = (
+        train(make(0.3), lambda U, k=k: oracles.distance(U, target[:k]), start[:k], 5)
+        for k in (70, 2)
+    )
     assert_allclose(whole[:, :2], part, atol=1e-12)
 
 

@@ -139,7 +139,7 @@ def test_fresh_lambdas_leave_nothing_behind():
         return lambda u: jnp.sum(x * u) + i
 
     seen, arrays = [], []
-    for i in range(3 * compiling.CACHE_SIZE):
+    for i in range(compiling.PROGRAMS + compiling.CACHE_SIZE):
         x = jnp.full(2, float(i))
         traced = programs.trace(scaled_by(x, i), (jax.ShapeDtypeStruct((2,), x.dtype),))
         assert compiling.run_compiled(programs.Traced.__call__, traced, np.ones(2)) == 3 * i
@@ -147,5 +147,5 @@ def test_fresh_lambdas_leave_nothing_behind():
         arrays.append(weakref.ref(x))
     del x, traced
     gc.collect()
-    assert sum(program() is not None for program in seen) <= compiling.CACHE_SIZE
+    assert sum(program() is not None for program in seen) <= compiling.PROGRAMS
     assert sum(array() is not None for array in arrays) <= 1

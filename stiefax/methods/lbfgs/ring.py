@@ -122,7 +122,7 @@ class LBFGS(PreconditionedMethod):
             Y=Y,
             slot=jnp.where(keep, (state.slot + 1) % self.memory, state.slot),
             R_inverse=jnp.where(trusted, R_inverse, 0),
-            D=jnp.where(is_new, sy, state.D),
+            D=jnp.where(is_new & keep, sy, state.D),
             Sg=Sg,
             metric=metric,
             length=length,

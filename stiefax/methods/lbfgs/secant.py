@@ -87,7 +87,7 @@ class Metric:
 
     def learn(self, problem: Problem, here: Iterate, move: Move) -> tuple[Lesson, "Metric"]:
         """Try a move, and return the next metric too. One pass takes all the inner products."""
-        trial = problem.evaluate(move.point, here.point)
+        trial = problem.evaluate(move.point, here)
         chord, g = subtract(trial.point, here.point), trial.gradient
         stacks = zip(self.leaves, move.direction, here.gradient, g, chord, strict=True)
         totals, columns = zip(*(_survey(*x, move.length) for x in stacks), strict=True)

@@ -1,0 +1,288 @@
+"""The terms: each is a convex function h of an array, known by its value and its proximal map."""
+
+import abc
+import operator
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._values import is_traced, static, value_class
+from ..geometry.linalg import products, scale
+from ..tracing.programs import trace
+
+
+class Term(abc.ABC):
+    """h(of(x)). A constraint is the h that is 0 where it holds, and infinite elsewhere."""
+
+    of: Callable | None
+
+    def __post_init__(self) -> None:
+        if self.of is not None and not callable(self.of):
+            raise TypeError(
+                f"`of` must be a function of the point, but it is {self.of!r}. "
+                f"Write {type(self).__name__}(..., of=lambda x, *args: ...)."
+            )
+
+    def fitted(self, form: jax.ShapeDtypeStruct, name: str) -> Self:
+        """Return h alone, checked against the array that it will be given."""
+        return self._with(of=None)
+
+    def _with(self, **changes: Any) -> Self:
+        new = object.__new__(type(self))
+        new.__dict__.update(self.__dict__, **changes)
+        return new
+
+    @property
+    def is_valid(self) -> Any:
+        return True
+
+    @abc.abstractmethod
+    def excess(self, w: Array, t: Array) -> Array:
+        """Return w − prox(w, t), which is t times a subgradient of h at prox(w, t)."""
+
+    def height(self, c: Array) -> Array:
+        """Return h(c), or 0 for a constraint."""
+        return jnp.zeros((), c.real.dtype)
+
+    def breach(self, c: Array, z: Array) -> Array:
+        """Return how far c is from where h is finite, given a z close by where it is."""
+        return jnp.zeros((), c.real.dtype)
+
+    def strength(self, c: Array, spread: Array) -> Array:
+        """Return about how much h changes when the entries of c change by `spread`."""
+        return self.height(jnp.broadcast_to(spread, c.shape).astype(c.dtype))
+
+    def pooled(self, spread: Array) -> Array:
+        """Give one spread to the entries that h couples, since they must share their t."""
+        return spread
+
+
+class Norm(Term):
+    """A weighted sum of the norms of groups of entries. Its proximal map makes exact zeros."""
+
+    weight: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if callable(self.weight):
+            name = type(self).__name__
+            raise TypeError(f"{name} takes a weight first: write {name}(1.0, of=function).")
+        if is_traced(self.weight):
+            return
+        weight = np.asarray(self.weight)
+        if not jnp.issubdtype(weight.dtype, jnp.number) or np.iscomplexobj(weight):
+            raise TypeError(f"weight must be a real number or array, but it is {self.weight!r}.")
+        if not (np.isfinite(weight) & (weight >= 0)).all():
+            raise ValueError(
+                f"weight must be finite and not negative, but it is {self.weight}. A negative norm "
+                "is not convex: if you mean it, subtract it in the cost."
+            )
+
+    @abc.abstractmethod
+    def squares(self, c: Array) -> Array:
+        """Return the squared norm of each group, with the axes of c."""
+
+    def _weighted(self, groups: tuple[int, ...], form: jax.ShapeDtypeStruct, name: str) -> Any:
+        """Return the weight with an axis for each of `groups`."""
+        weight = (
+            (jnp if is_traced(self.weight) else np)
+            .asarray(self.weight)
+            .astype(jnp.finfo(form.dtype).dtype)
+        )
+        shape = (1,) * (len(groups) - weight.ndim) + weight.shape
+        if len(shape) > len(groups) or any(
+            a not in (1, b) for a, b in zip(shape, groups, strict=True)
+        ):
+            raise ValueError(
+                f"The weight of {name} has the shape {weight.shape}, but there are {groups} norms "
+                "to weigh. Pass one number, or an array that broadcasts to that shape."
+            )
+        return weight.reshape(shape)
+
+    @property
+    def is_valid(self) -> Array:
+        return jnp.all((self.weight >= 0) & jnp.isfinite(self.weight))
+
+    def excess(self, w: Array, t: Array) -> Array:
+        squares, threshold = self.squares(w), t * self.weight
+        is_outside = squares >= threshold**2
+        norms = jnp.sqrt(jnp.where(is_outside & (squares > 0), squares, 1))
+        return scale(jnp.where(is_outside, threshold / norms, 1), w)
+
+    def height(self, c: Array) -> Array:
+        return jnp.sum(self.weight * jnp.sqrt(self.squares(c)))
+
+
+@value_class
+class L1(Norm):
+    """Adds weight·Σ|·|. Of the point itself it gives exact zeros, and of a residual a robust fit.
+
+    Args:
+        weight: A number of 0 or more, or an array with one for each entry. It may be traced.
+        of: The function whose entries are summed.
+    """
+
+    weight: Any
+    of: Callable | None = static(default=None)
+
+    def fitted(self, form: jax.ShapeDtypeStruct, name: str) -> Self:
+        return self._with(of=None, weight=self._weighted(form.shape, form, name))
+
+    def squares(self, c: Array) -> Array:
+        return products(c, c)
+
+    def excess(self, w: Array, t: Array) -> Array:
+        if jnp.iscomplexobj(w):
+            return super().excess(w, t)
+        threshold = t * self.weight
+        return jnp.where(jnp.abs(w) < threshold, w, jnp.where(w < 0, -threshold, threshold))
+
+    def height(self, c: Array) -> Array:
+        return jnp.sum(self.weight * jnp.abs(c))
+
+
+@value_class
+class L21(Norm):
+    """Adds weight·Σ of the norms along an axis. Of the point itself it sets whole rows to zero.
+
+    Args:
+        weight: A number of 0 or more, or an array with one for each norm. It may be traced.
+        of: The function whose norms are summed.
+        axis: The axis along which each norm is taken.
+    """
+
+    weight: Any
+    of: Callable | None = static(default=None)
+    axis: int = static(default=-1)
+
+    def fitted(self, form: jax.ShapeDtypeStruct, name: str) -> Self:
+        if not -form.ndim <= operator.index(self.axis) < form.ndim:
+            raise ValueError(f"The axis {self.axis} of {name} is out of range for {form.shape}.")
+        axis = int(self.axis) % form.ndim
+        weight = self._weighted(form.shape[:axis] + form.shape[axis + 1 :], form, name)
+        return self._with(of=None, weight=weight[(slice(None),) * axis + (None,)], axis=axis)
+
+    def squares(self, c: Array) -> Array:
+        return products(c, c).sum(self.axis, keepdims=True)
+
+    def pooled(self, spread: Array) -> Array:
+        return spread.max(self.axis, keepdims=True)
+
+
+@value_class
+class Max(Term):
+    """Adds the largest entry of `of`, which must be real."""
+
+    of: Callable | None = static(default=None)
+
+    def fitted(self, form: jax.ShapeDtypeStruct, name: str) -> Self:
+        _check_real(form, name)
+        return super().fitted(form, name)
+
+    def excess(self, w: Array, t: Array) -> Array:
+        """Cut the entries down to the level that takes off t in all."""
+        w = w - jax.lax.stop_gradient(w.max())
+        sums = jnp.cumsum(jnp.sort(w.ravel(), descending=True))
+        level = jnp.max((sums - t) / jnp.arange(1, w.size + 1, dtype=w.dtype))
+        return jnp.where(w <= level, 0, w - level)
+
+    def height(self, c: Array) -> Array:
+        return c.max()
+
+    def pooled(self, spread: Array) -> Array:
+        return spread.max()
+
+
+@value_class
+class Equal(Term):
+    """Requires every entry of `of` to be zero."""
+
+    of: Callable | None = static()
+
+    def excess(self, w: Array, t: Array) -> Array:
+        return w
+
+    def breach(self, c: Array, z: Array) -> Array:
+        return jnp.abs(c).max()
+
+
+@value_class
+class AtMost(Term):
+    """Requires every entry of `of`, which must be real, to be at most zero."""
+
+    of: Callable | None = static()
+
+    def fitted(self, form: jax.ShapeDtypeStruct, name: str) -> Self:
+        _check_real(form, name)
+        return super().fitted(form, name)
+
+    def excess(self, w: Array, t: Array) -> Array:
+        return jnp.where(w <= 0, 0, w)
+
+    def breach(self, c: Array, z: Array) -> Array:
+        return jnp.maximum(c.max(), 0)
+
+
+@value_class
+class Proximal(Term):
+    """Adds a convex function of your own. Where its value is infinite, it is a constraint.
+
+    Args:
+        value: A JAX function from an array to a real number.
+        prox: A JAX function `(z, t)` that returns the y which minimises value(y) + ‖y − z‖²/(2t).
+        of: The function that gives the array.
+    """
+
+    value: Callable
+    prox: Callable
+    of: Callable | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (callable(self.value) and callable(self.prox)):
+            raise TypeError("Proximal takes two functions, value(z) and prox(z, t).")
+
+    def fitted(self, form: jax.ShapeDtypeStruct, name: str) -> Self:
+        number = jax.ShapeDtypeStruct((), jnp.finfo(form.dtype).dtype)
+        value, prox = trace(self.value, (form,)), trace(self.prox, (form, number))
+        height, shrunk = value.program.outputs, prox.program.outputs
+        if getattr(height, "shape", None) != () or height.dtype.kind == "c":
+            raise ValueError(f"The value of {name} must return one real number, not {height}.")
+        if (shape := getattr(shrunk, "shape", shrunk)) != form.shape:
+            raise ValueError(
+                f"The prox of {name} must return an array with the shape of its first argument, "
+                f"{form.shape}, but it returns {shape}."
+            )
+        return self._with(of=None, value=value, prox=prox)
+
+    def excess(self, w: Array, t: Array) -> Array:
+        return w - jnp.asarray(self.prox(w, t)).astype(w.dtype)
+
+    def _value(self, c: Array) -> Array:
+        return jnp.asarray(self.value(c)).astype(c.real.dtype)
+
+    def height(self, c: Array) -> Array:
+        return jnp.where(self._value(c) == jnp.inf, 0, self._value(c))
+
+    def breach(self, c: Array, z: Array) -> Array:
+        return jnp.where(self._value(c) == jnp.inf, jnp.abs(c - z).max(), 0)
+
+    def strength(self, c: Array, spread: Array) -> Array:
+        step = scale(spread, jnp.ones_like(c))
+        changes = jnp.stack([self.height(x) - self.height(c) for x in (c + step, c - step, 2 * c)])
+        return jnp.nan_to_num(jnp.abs(changes)).max()
+
+    def pooled(self, spread: Array) -> Array:
+        return spread.max()
+
+
+def _check_real(form: jax.ShapeDtypeStruct, name: str) -> None:
+    if form.dtype.kind == "c":
+        raise TypeError(
+            f"{name} is given complex numbers, which have no order. Let `of` return their real "
+            "part or squared modulus."
+        )

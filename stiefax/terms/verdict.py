@@ -1,0 +1,173 @@
+"""The verdict on a point of a solve with terms: renew the duals, or test the optimality conditions.
+
+The duals are always subgradients at some z. So the conditions hold once the gradient of the
+Lagrangian is small and each z is near its c(x), which makes for feasibility and complementarity.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..geometry.linalg import scale
+from ..geometry.vectors import select
+from ..solvers.record import BLOCKED, RUNNING, STUCK, UNJUDGED, Record, entry, first_of, written
+from ..solvers.result import Cause, Status
+from ..solvers.site import GRACE, Site, default_rtol
+from ..solvers.task import Task
+from ..solvers.verdict import Footing, after_a_look
+from .composite import Notes
+from .course import Course
+from .envelope import steppers, to_users
+from .gauge import Gauge
+from .tuning import Tunable
+
+_REDUCTION = 0.03  # of the gradient in a round, while the duals are unsettled
+
+
+def judge(task: Task, record: Record) -> tuple[Record, Footing]:
+    objective: Any = task.objective
+    settings, before, space = task.settings, record.result, objective.space
+    pending = (before.status < 0) & (before.status != RUNNING)
+    gauge = Gauge.at(objective, before.point)
+    course, is_renewed = _renewed(task, record, gauge)
+    site = Site.at(
+        objective.smoothed(course.tuning), before.point, curved=task.looks, energy=gauge.energy
+    )
+    problem, here, notes = site.problem, site.here, site.here.aux
+    new = record.at(problem, here)._replace(scale=space.total(site.scales) * problem.unit)
+    new = new._replace(scale=jnp.maximum(new.scale, gauge.slope))
+    new = new.updated(evaluations=before.evaluations + task.verdict_evaluations)
+    if settings.history:
+        first = entry(problem, settings, here, 0, 1)
+        new = new.updated(history=written(before.history, before.evaluations == 0, 0, first))
+
+    gaps, is_met = _gaps(task, course, gauge, notes)
+    is_settled = is_met.all() & ~notes.overlong
+    stuck, blocked = (before.status == STUCK) & ~is_renewed, before.status == BLOCKED
+    is_default, out_of_steps = settings.rtol is None, before.steps >= settings.max_steps
+    # Penalties steepen the stand-in, and must not loosen the tolerance with it.
+    excess = site.excess(_rtol(task) * gauge.slope / new.scale, float(is_default))
+    limit = jnp.where(stuck, GRACE if is_default else 1, jnp.where(out_of_steps, 1, record.demand))
+    is_small = (excess <= limit) | (new.result.grad_norm <= task.atol)
+    is_optimal = is_small & is_settled & here.is_finite
+    softens = stuck & ~is_optimal & (course.boosts.max() > 1)
+    course = _with_nearest(task, select(softens, course.softened(), course), new, gaps)
+
+    status = first_of(
+        (~here.is_finite, Status.NON_FINITE),
+        (is_optimal, Status.CONVERGED),
+        (blocked, Status.NON_FINITE),
+        (course.is_spent & course.is_walled & ~course.was_feasible, Status.INFEASIBLE),
+        (course.is_spent | (stuck & ~softens), Status.STALLED),
+        (out_of_steps, Status.MAX_STEPS),
+        (softens | notes.overlong, UNJUDGED),
+        otherwise=RUNNING,
+    )
+    cause = first_of(
+        (~here.is_finite & jnp.isfinite(here.value), Cause.NAN_GRADIENT),
+        (is_optimal & (before.steps == 0) & (not task.looks), Cause.CRITICAL_START),
+        (blocked, before.cause),
+        (course.is_spent, Cause.MULTIPLIERS),
+        otherwise=Cause.NONE,
+    )
+    new = new._replace(course=course).updated(status=status, cause=cause)
+    if task.looks:  # a gap that will not close may be held open by a saddle
+        is_wary = (status == RUNNING) & (course.idle == 2)
+        wanted = (is_optimal | is_wary) & pending
+        looked = after_a_look(task, new, site, wanted, stuck, is_optimal & is_default)
+        goes_on = is_wary & (looked.result.status != UNJUDGED)
+        new = looked.updated(status=jnp.where(goes_on, RUNNING, looked.result.status))
+    result, most = new.result, settings.max_evaluations - task.verdict_evaluations
+    is_cut = (result.status == UNJUDGED) & (result.evaluations > most)
+    new = new.updated(status=first_of((is_cut, Status.MAX_EVALUATIONS), otherwise=result.status))
+    new = _ended(objective, new, pending).chosen(pending, record)
+    reduction = jnp.where(excess < jnp.inf, record.demand / (2 * excess), 0)
+    reduction = jnp.where(is_settled, reduction, jnp.maximum(reduction, _REDUCTION))
+    return new, Footing.at(site, reduction)
+
+
+def _rtol(task: Task) -> Array:
+    rtol = default_rtol(task.objective) if task.settings.rtol is None else task.settings.rtol
+    return jnp.asarray(rtol).astype(task.objective.space.dtype)
+
+
+def _gaps(task: Task, course: Course, gauge: Gauge, notes: Notes) -> tuple[Array, Array]:
+    """Return the gap of each part, and whether it is within the tolerance."""
+    is_lenient = (course.idle >= 2) & (task.settings.rtol is None)
+    rtol, tuning = (
+        _rtol(task) * jnp.where(is_lenient, GRACE, 1).astype(task.atol.dtype),
+        course.tuning,
+    )
+    gaps, is_met = [], []
+    for new, old, rho, spread in zip(notes.duals, *tuning[:2], gauge.spreads, strict=True):
+        gap = 0 * spread if rho is None else jnp.abs(new - old) / rho
+        gaps.append((gap / spread).max().astype(rtol.dtype))
+        is_met.append(jnp.all((gap <= scale(rtol, spread)) | (gap <= task.atol.astype(gap.dtype))))
+    return jnp.stack(gaps), jnp.stack(is_met)
+
+
+def _renewed(task: Task, record: Record, gauge: Gauge) -> tuple[Course, Array]:
+    """Return the course for the round to come, and whether its stand-in is a new one."""
+    objective: Any = task.objective
+    course, notes = record.course, record.result.aux
+    gaps, is_met = _gaps(task, course, gauge, notes)
+    is_due = course.stale | notes.overlong | ~is_met.all()
+    new = course.after(gaps, is_met, notes.overlong)
+    duals = select(notes.overlong, course.tuning.duals, notes.duals)
+    tuning = objective.tuned(gauge, record.result.point, duals, new.boosts, new.caution)
+    old = course._replace(tuning=course.tuning._replace(normals=notes.normals))
+    return select(is_due, new._replace(tuning=tuning), old), is_due
+
+
+def _with_nearest(task: Task, course: Course, record: Record, gaps: Array) -> Course:
+    breaches, result = record.result.aux.breaches, dataclasses.replace(record.result, history=None)
+    is_nearer = ~(breaches.max() > course.nearest.aux.breaches.max())
+    is_feasible = jnp.all((breaches == 0) | (gaps <= GRACE * default_rtol(task.objective)))
+    return course._replace(
+        nearest=select(is_nearer, result, course.nearest),
+        was_feasible=course.was_feasible | is_feasible,
+    )
+
+
+def _ended(objective: Tunable, record: Record, pending: Array) -> Record:
+    """If the solve ends here, move to the point that it is to return."""
+    result, nearest = record.result, record.course.nearest
+    goes_back = record.course.is_walled & record.course.is_spent & (result.status > 0)
+    names = "point", "aux", "grad_norm"
+    record = record.updated(
+        **{name: select(goes_back, getattr(nearest, name), getattr(result, name)) for name in names}
+    )
+    if objective.stepped:
+        ends = pending & (result.status >= 0)
+        record = jax.lax.cond(ends, _made_sparse, lambda _, record: record, objective, record)
+    result, history = record.result, record.result.history
+    if history is None:
+        return record
+    point = None if history.point is None else objective.space.unpack(result.point)
+    last = jax.tree.map(lambda x: x[result.steps], history)
+    last = last._replace(value=result.aux.value, grad_norm=result.grad_norm, point=point)
+    return record.updated(
+        history=written(history, pending & (result.status >= 0), result.steps, last)
+    )
+
+
+def _made_sparse(objective: Tunable, record: Record) -> Record:
+    """Take the proximal step, which has the exact zeros, if that can be made feasible."""
+    space, notes, tuning = objective.space, record.result.aux, record.course.tuning
+    users = to_users(objective, record.result.point)
+    arrays, works = space.split(users), jnp.isfinite(notes.value)
+    for j, leaf in steppers(objective, users, tuning.lengths).items():
+        restored, is_feasible = leaf.restored(notes.shrunk[j])
+        arrays[j], works = jnp.where(is_feasible, restored, arrays[j]), works & is_feasible
+    point = space.join(
+        [metric.whiten(x) for (_, metric), x in zip(space.parts, arrays, strict=True)]
+    )
+    found = objective.smoothed(tuning)(point)[1]
+    works &= jnp.isfinite(found.value)
+    notes = notes._replace(
+        aux=found.aux, value=found.value, breaches=found.breaches, is_sparse=works
+    )
+    return record.updated(point=point, aux=notes).chosen(works, record)
