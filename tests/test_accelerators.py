@@ -45,6 +45,7 @@ def test_lowering_has_no_callback_and_full_precision(program, platform, float32,
     assert "xf64>" not in text
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "method, axis_type",
     [
@@ -73,6 +74,7 @@ def test_a_point_sharded_by_rows_exchanges_only_small_matrices(rng, method, axis
     assert exchanged and max(np.prod(list(map(int, x.split(",")))) for x in exchanged) <= p * p
 
 
+@pytest.mark.slow
 def test_explicitly_sharded_arrays_pass_through_the_other_functions(rng):
     mesh = jax.make_mesh((4,), ("rows",))
     rows = NamedSharding(mesh, PartitionSpec("rows"))

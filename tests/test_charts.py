@@ -21,6 +21,7 @@ def test_generator_is_skew_lies_in_w_and_moves_u_along_z(rng, shape):
     assert_allclose(sx.charts.local_chart(U, Omega / 2), oracles.dense_cayley(U, Omega), atol=1e-13)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_basis_spans_the_tangent_space(rng, shape):
     (n, p), U = shape, oracles.point(rng, shape)

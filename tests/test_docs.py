@@ -18,11 +18,13 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), flags=re.S))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page):
     assert run_python("-c", code_of(page) + "\nprint('finished')").endswith("finished\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_a_notebook_has_its_pictures_and_passes_its_checks(path):
     notebook = nbformat.read(path, as_version=4)

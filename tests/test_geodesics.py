@@ -40,6 +40,7 @@ def test_exp_solves_the_geodesic_equation(metric, is_complex, rng):
     np.testing.assert_allclose(exp(U, Z, metric), path.y[:15, -1].reshape(5, 3), atol=1e-9)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "metric, shape, is_complex",
     [
@@ -70,6 +71,7 @@ def test_on_a_sphere_the_distance_is_the_angle(rng):
     assert distance(u, u, "canonical") == 0
 
 
+@pytest.mark.slow
 def test_between_rotations_log_is_the_matrix_logarithm(rng):
     R, S = (Rotation.random(20, rng=rng).as_matrix() for _ in range(2))
     expected = [a @ logm(a.T @ b).real for a, b in zip(R, S, strict=True)]

@@ -39,6 +39,7 @@ def test_a_slice_needs_two_directions():
         sx.plot.slice_starts(np.eye(2))
 
 
+@pytest.mark.slow
 def test_the_demo_prints_its_results_and_saves_the_picture(tmp_path):
     output = oracles.run_python("-m", "stiefax", "--plot", tmp_path / "basins.png")
     assert [output.count(f"{value}.0000000000") for value in (4, 5, 3)] == [2, 1, 1]

@@ -26,6 +26,7 @@ print("stiefax.cpu.options" in sys.modules)
 """
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "setup",
     [

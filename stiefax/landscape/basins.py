@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._values import check_number, warn
+from ..methods.lbfgs.ring import LBFGS
 from ..methods.objective import Objective
 from ..methods.steepest_descent import SteepestDescent
 from .ends import Ends
@@ -33,10 +34,10 @@ def map_basins(
         tolerance: The distance, relative to their norm, within which end points are one. By
             default it follows from their accuracy.
         **options: Those of `multistart`. The method defaults to the paper's, `SteepestDescent()`,
-            unless there are `terms`.
+            or with `terms` to `LBFGS(memory=10)`.
     """
-    if options.get("method") is None and not options.get("terms"):
-        options["method"] = SteepestDescent()
+    if options.get("method") is None:
+        options["method"] = LBFGS(memory=10) if options.get("terms") else SteepestDescent()
     return survey(cost, starts, args, symmetry, tolerance, options)[1]
 
 

@@ -18,7 +18,6 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._tuning import platform
-from ..methods.lbfgs.default import patience
 from ..solvers.batches import with_atol
 from ..solvers.direct import seconds_per_evaluation, stretches
 from ..solvers.result import Result, Status
@@ -71,11 +70,7 @@ class Schedule:
                 budget = self._pilot(plan, deadline)
             while self._pending.size and (budget <= self.brief or plan.mesh):
                 self._pass(plan, self._pending, budget, deadline)
-                if (
-                    len(self.task.stages) > 1
-                    and plan.stages
-                    and budget > patience(self.task.objective.space)
-                ):
+                if len(self.task.stages) > 1 and plan.stages and budget > self.task.patience:
                     plan = dataclasses.replace(plan, depth=1, many=False, stages=None)
                     budget = min(8 * budget, self.brief)
                 elif budget < self.brief and self._pending.size <= plan.threads * plan.lanes:

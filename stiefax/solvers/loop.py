@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..geometry.vectors import select
-from ..methods.lbfgs.default import patience
 from ..methods.problem import Iterate, Problem
 from ..tracing.compiling import TRIALS
 from .progress import StepBar
@@ -109,7 +108,7 @@ class Leg:
         evaluations = jnp.asarray(settings.max_evaluations).astype(jnp.int32)
         evaluations -= self._problem.objective.price - 1
         if self._has_stages and self.stage == 0:
-            evaluations = jnp.minimum(evaluations, patience(self.task.objective.space))
+            evaluations = jnp.minimum(evaluations, self.task.patience)
         return Pause(settings.max_steps, evaluations)
 
     def _trial(self, problem: Problem, atol: Array, state: State) -> State:

@@ -41,6 +41,11 @@ class Task:
         return self.settings.relative or self.looks or self.objective.space.amplifies
 
     @property
+    def patience(self) -> int:
+        """The evaluations after which the first of two stages hands over."""
+        return min(80 + 2 * self.objective.space.dimension, 200)
+
+    @property
     def trusts_atol(self) -> bool:
         """Whether a gradient within `atol` ends the solve without a verdict."""
         return not self.looks

@@ -9,6 +9,7 @@ from .tuning import Tuning
 
 _ENOUGH = 0.25  # a round must cut a part's gap to this share, or its penalty rises
 _HEADWAY = 0.9  # a round that does not cut the widest gap to this share is idle
+_WIDE = 1e-3  # a gap that rounding cannot explain
 _MOST_ROUNDS = 100
 
 
@@ -60,4 +61,5 @@ class Course(NamedTuple):
     @property
     def is_walled(self) -> Array:
         """Whether even rising penalties have not narrowed the gap."""
-        return self.idle >= 4
+        is_wide = jnp.any((self.gaps > _WIDE) & jnp.isfinite(self.gaps))
+        return self.idle >= jnp.where(is_wide, 3, 4)

@@ -38,10 +38,12 @@ def norms_on(objective: Composite, leaf: int) -> list[int]:
     return sorted(parts, key=lambda i: isinstance(objective.parts[i].term, L21))
 
 
-def steppers(objective: Composite, users: Vector, lengths: dict) -> dict[int, Stepper]:
+def steppers(
+    objective: Composite, users: Vector, lengths: dict, share: Any = 1.0
+) -> dict[int, Stepper]:
     space, found = objective.space, {}
     for j in objective.stepped:
-        terms = [objective.parts[i].term for i in norms_on(objective, j)]
+        terms = [objective.parts[i].term.times(share) for i in norms_on(objective, j)]  # type: ignore[attr-defined]
         found[j] = Stepper(*space.parts[j], terms, space.split(users)[j], lengths[j])
     return found
 
@@ -52,6 +54,7 @@ class Envelope(Augmented):
 
     lengths: dict[int, Array]  # t for each leaf
     normals: dict[int, Array]  # a guess of its Λ
+    share: Array  # of the weights
 
     @property
     def price(self) -> int:
@@ -68,7 +71,7 @@ class Envelope(Augmented):
         users = to_users(self, point)
         smooth = self.in_users_coordinates.as_a(Augmented, self.duals, self.penalties)
         (value, notes, gradient), hessian = smooth.linearize(users)
-        leaves, slopes = steppers(self, users, self.lengths), self.space.split(gradient)
+        leaves, slopes = steppers(self, users, self.lengths, self.share), self.space.split(gradient)
         steps = {j: leaf.step(slopes[j], self.normals[j]) for j, leaf in leaves.items()}
 
         def bent(moves: dict[int, Array]) -> list[Array]:

@@ -82,6 +82,9 @@ class Norm(Term):
                 "is not convex: if you mean it, subtract it in the cost."
             )
 
+    def times(self, factor: Any) -> Self:
+        return self._with(weight=scale(factor, self.weight))
+
     @abc.abstractmethod
     def squares(self, c: Array) -> Array:
         """Return the squared norm of each group, with the axes of c."""

@@ -20,8 +20,10 @@ from ..geometry.vectors import select
 from ..methods.moves import ratio
 from .kinds import Term
 
-_ACCURACY = 1e-3  # of the step, relative to its length
+_ACCURACY = 0.1  # of the step, relative to its length
+_DAMPING = 1e-7  # two columns that barely overlap have a multiplier that barely matters
 _MOST_TRIES = 60
+_MOST_PRODUCTS = 60
 
 
 class Step(NamedTuple):
@@ -81,7 +83,7 @@ class Stepper:
         def at(W: Array, Y: Array) -> tuple[Array, Array, Array]:
             residual = hermitian(gram(N, Y - U))
             size = jnp.sqrt(inner(residual, residual))
-            damping = size / (size + reach + rounding) + _least_curvature(U)
+            damping = size / (size + reach + rounding) + _DAMPING
             return residual, damping, _diagonal(N, Y) + damping.astype(U.dtype)
 
         def improve(s: _Search) -> _Search:
@@ -173,6 +175,6 @@ def _cancelling(N: Array, Y: Array, mask: Callable, target: Array) -> Array:
         return hermitian(gram(N, mask(matmul(N, S)))) + shift * S
 
     S, _ = jax.scipy.sparse.linalg.cg(
-        operator, target, tol=shift, maxiter=_MOST_TRIES, M=lambda R: R / diagonal
+        operator, target, tol=shift, maxiter=_MOST_PRODUCTS, M=lambda R: R / diagonal
     )
     return mask(matmul(N, S))

@@ -28,10 +28,11 @@ from .tuning import Tunable, Tuning
 def task_with(
     terms: Any, objective: Objective, args: Any, method: Method | None, settings: Settings
 ) -> Task:
-    """Return the task of a user's call. Terms skip the default's cheap stage."""
+    """Return the task of a user's call. Penalties are too stiff for the default's cheap stage."""
     objective, stages = bound(terms, objective, args), choose_stages(objective.space, method)
     if isinstance(objective, Tunable):
-        return TermsTask(objective, stages[-1:], settings)
+        is_stiff = any(part.leaf is None for part in objective.parts)
+        return TermsTask(objective, stages[-1:] if is_stiff else stages, settings)
     return Task(objective, stages, settings)
 
 
@@ -44,6 +45,11 @@ class TermsTask(Task):
     @property
     def measures(self) -> bool:
         return True
+
+    @property
+    def patience(self) -> int:
+        """While the zeros still change, a long memory gains little."""
+        return 25 * super().patience
 
     @property
     def trusts_atol(self) -> bool:

@@ -25,6 +25,7 @@ class Tuning(NamedTuple):
     penalties: tuple
     lengths: dict[int, Array]
     normals: dict[int, Array]
+    share: Array
 
 
 @value_class
@@ -51,14 +52,15 @@ class Tunable(Composite):
             scale(_STIFFNESS * boost, rho) if part.leaf is None else None
             for part, rho, boost in zip(self.parts, gauge.penalties, boosts, strict=True)
         )
+        whole = jnp.ones((), self.space.dtype)
         if not self.stepped:
-            return Tuning(duals, penalties, {}, {})
+            return Tuning(duals, penalties, {}, {}, whole)
         ahead = self.as_a(Augmented, duals, penalties)(point)[1].duals
         ahead = tuple(None if rho is None else y for y, rho in zip(ahead, penalties, strict=True))
         stiffest = self.in_users_coordinates.as_a(Lagrangian, ahead, penalties, gauge.arrays)
         curvatures, normals = self._curvatures(stiffest, gauge, point)
         lengths = {j: scale(caution * _LENGTH, 1 / x) for j, x in curvatures.items()}
-        return Tuning(duals, penalties, lengths, normals)
+        return Tuning(duals, penalties, lengths, normals, whole)
 
     def _curvatures(self, stiffest: Lagrangian, gauge: Gauge, point: Vector) -> tuple[dict, dict]:
         """Return the largest curvature of each stepped leaf, by the power method, and its Λ."""

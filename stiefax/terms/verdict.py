@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..geometry.linalg import scale
-from ..geometry.vectors import select
+from ..geometry.vectors import Vector, select
 from ..solvers.record import BLOCKED, RUNNING, STUCK, UNJUDGED, Record, entry, first_of, written
 from ..solvers.result import Cause, Status
 from ..solvers.site import GRACE, Site, default_rtol
@@ -25,6 +25,7 @@ from .gauge import Gauge
 from .tuning import Tunable
 
 _REDUCTION = 0.03  # of the gradient in a round, while the duals are unsettled
+_EASED = 0.3, 0.003  # the share of the weights in an eased first round, and its reduction
 
 
 def judge(task: Task, record: Record) -> tuple[Record, Footing]:
@@ -45,7 +46,7 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
         new = new.updated(history=written(before.history, before.evaluations == 0, 0, first))
 
     gaps, is_met = _gaps(task, course, gauge, notes)
-    is_settled = is_met.all() & ~notes.overlong
+    is_settled = is_met.all() & ~notes.overlong & ~course.stale
     stuck, blocked = (before.status == STUCK) & ~is_renewed, before.status == BLOCKED
     is_default, out_of_steps = settings.rtol is None, before.steps >= settings.max_steps
     # Penalties steepen the stand-in, and must not loosen the tolerance with it.
@@ -53,6 +54,7 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
     limit = jnp.where(stuck, GRACE if is_default else 1, jnp.where(out_of_steps, 1, record.demand))
     is_small = (excess <= limit) | (new.result.grad_norm <= task.atol)
     is_optimal = is_small & is_settled & here.is_finite
+    gives_up = stuck & (record.hard | (len(task.stages) == 1))
     softens = stuck & ~is_optimal & (course.boosts.max() > 1)
     course = _with_nearest(task, select(softens, course.softened(), course), new, gaps)
 
@@ -61,7 +63,7 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
         (is_optimal, Status.CONVERGED),
         (blocked, Status.NON_FINITE),
         (course.is_spent & course.is_walled & ~course.was_feasible, Status.INFEASIBLE),
-        (course.is_spent | (stuck & ~softens), Status.STALLED),
+        (course.is_spent | (gives_up & ~softens), Status.STALLED),
         (out_of_steps, Status.MAX_STEPS),
         (softens | notes.overlong, UNJUDGED),
         otherwise=RUNNING,
@@ -73,11 +75,11 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
         (course.is_spent, Cause.MULTIPLIERS),
         otherwise=Cause.NONE,
     )
-    new = new._replace(course=course).updated(status=status, cause=cause)
+    new = new._replace(course=course, hard=record.hard | stuck).updated(status=status, cause=cause)
     if task.looks:  # a gap that will not close may be held open by a saddle
         is_wary = (status == RUNNING) & (course.idle == 2)
         wanted = (is_optimal | is_wary) & pending
-        looked = after_a_look(task, new, site, wanted, stuck, is_optimal & is_default)
+        looked = after_a_look(task, new, site, wanted, gives_up, is_optimal & is_default)
         goes_on = is_wary & (looked.result.status != UNJUDGED)
         new = looked.updated(status=jnp.where(goes_on, RUNNING, looked.result.status))
     result, most = new.result, settings.max_evaluations - task.verdict_evaluations
@@ -86,7 +88,7 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
     new = _ended(objective, new, pending).chosen(pending, record)
     reduction = jnp.where(excess < jnp.inf, record.demand / (2 * excess), 0)
     reduction = jnp.where(is_settled, reduction, jnp.maximum(reduction, _REDUCTION))
-    return new, Footing.at(site, reduction)
+    return new, Footing.at(site, jnp.where(course.tuning.share < 1, _EASED[1], reduction))
 
 
 def _rtol(task: Task) -> Array:
@@ -118,8 +120,19 @@ def _renewed(task: Task, record: Record, gauge: Gauge) -> tuple[Course, Array]:
     new = course.after(gaps, is_met, notes.overlong)
     duals = select(notes.overlong, course.tuning.duals, notes.duals)
     tuning = objective.tuned(gauge, record.result.point, duals, new.boosts, new.caution)
+    if len(task.stages) > 1:  # the default method, on norms of the point alone
+        eases = (course.rounds == 0) & _is_dense(objective, record.result.point)
+        tuning = tuning._replace(share=jnp.where(eases, _EASED[0], tuning.share))
+        new = new._replace(stale=eases)
     old = course._replace(tuning=course.tuning._replace(normals=notes.normals))
     return select(is_due, new._replace(tuning=tuning), old), is_due
+
+
+def _is_dense(objective: Tunable, point: Vector) -> Array:
+    """From such a start, full weights would keep the entries that chance made largest."""
+    arrays = objective.space.split(to_users(objective, point))
+    sizes = [jnp.abs(arrays[j]) for j in objective.stepped]
+    return jnp.stack([(x.min() > 0) & (4 * x.mean() ** 2 > (x**2).mean()) for x in sizes]).all()
 
 
 def _with_nearest(task: Task, course: Course, record: Record, gaps: Array) -> Course:

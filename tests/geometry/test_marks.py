@@ -82,6 +82,7 @@ def test_geometry(rng, is_complex):
     assert feasibility(drawn) < 1e-13
 
 
+@pytest.mark.mostly_slow
 @both_fields
 @pytest.mark.parametrize(
     "keys",
@@ -106,6 +107,7 @@ def test_solving_and_classifying(rng, is_complex, keys):
     assert (nature.kind, nature.nullity) == ("minimum", 0)
 
 
+@pytest.mark.slow
 @both_fields
 def test_training(rng, is_complex):
     start, target = sx.project(draw(rng, is_complex), MASK), draw(rng, is_complex)

@@ -67,6 +67,7 @@ def test_complex_wide_and_free_leaves(strict):
     assert sx.check_critical(cost, x, constrained=mask).is_critical
 
 
+@pytest.mark.slow
 def test_a_large_problem_gets_its_extreme_eigenvalues():
     a, mu, rows = np.arange(1.0, 1001), np.ones(3), [0, 1, 3]
     nature = sx.classify(lambda U: jnp.sum(a[:, None] * U * U), np.eye(1000)[:, rows])

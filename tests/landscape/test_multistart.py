@@ -19,6 +19,7 @@ def assert_agrees_with_single_solves(batch, starts, **options):
         assert_allclose(batch.point[i], single.point, atol=1e-7)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "count, batch_size, method",
     [(1, None, None), (37, 5, None), (5003, None, None), (3001, None, sx.SteepestDescent())],
@@ -77,6 +78,7 @@ def test_history_aux_and_a_tolerance_for_each_start(rng):
     assert len(result.best().history.value) == result.best().steps + 1
 
 
+@pytest.mark.slow
 def test_the_best_value_has_a_gradient_under_jit(rng):
     starts = rng.normal(size=(5, 4, 1))
 
@@ -121,6 +123,7 @@ np.save(sys.argv[3], sx.multistart(cost, np.load(sys.argv[4]), mesh=mesh, batch_
 """
 
 
+@pytest.mark.slow
 def test_two_processes_each_receive_the_whole_result(rng, tmp_path):
     starts = rng.normal(size=(51, 4, 2))
     np.save(tmp_path / "starts.npy", starts)

@@ -29,6 +29,7 @@ def total_distance(x, targets):
     return sum(oracles.distance(x[key], targets[key]) for key in x)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("method", [*METHODS, sx.LBFGS(1, sx.Polar())], ids=name)
 def test_every_form_of_leaf_at_once(rng, method, strict):
     def draw():
@@ -44,6 +45,7 @@ def test_every_form_of_leaf_at_once(rng, method, strict):
         assert_allclose(np.asarray(result.point[key]) - nearest(key, target), 0, atol=1e-7)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("method", METHODS, ids=name)
 @pytest.mark.parametrize("retraction", RETRACTIONS, ids=name)
 def test_every_retraction_finds_complex_eigenvectors_under_vmap(rng, method, retraction):
@@ -108,6 +110,7 @@ def test_trust_region_leaves_a_shallow_saddle_in_many_dimensions():
     assert_allclose(abs(result.point[0]), 1)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("kind", [sx.LBFGS, sx.ConjugateGradient, sx.TrustRegion])
 def test_a_preconditioner_cuts_the_work_fivefold(rng, kind):
     a, start = np.geomspace(1, 1e4, 100)[:, None], rng.uniform(size=(100, 2))

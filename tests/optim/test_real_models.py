@@ -31,6 +31,7 @@ PLACED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=str)
 @pytest.mark.parametrize(
     "name", ["adam", *(pytest.param(x, marks=pytest.mark.slow) for x in ("sgd", "adamw", "muon"))]

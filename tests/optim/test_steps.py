@@ -58,6 +58,7 @@ def test_free_leaves_get_exactly_what_optax_gives(rng, name, plain):
         assert_array_equal(updates["b"], expected["b"])
 
 
+@pytest.mark.mostly_slow
 @every_optimizer
 def test_every_form_of_leaf_trains(rng, make):
     shapes = {"wide": (2, 5), "stack": (2, 4, 2), "unit": (3,), "conv": (2, 2, 3), "free": (3, 2)}

@@ -32,6 +32,7 @@ def grad_norm(U, A, B, mu, factor, _):
     return np.linalg.norm(oracles.tangent(U, factor * (2 * A @ U * mu + B)))
 
 
+@pytest.mark.mostly_slow
 @every_method
 @both_precisions
 def test_units_and_offsets_change_neither_answer_nor_verdict(method, dtype):
@@ -47,6 +48,7 @@ def test_units_and_offsets_change_neither_answer_nor_verdict(method, dtype):
         assert np.ptp(np.array(points), axis=0).max() < (5e-4 if dtype == "float32" else 1e-7)
 
 
+@pytest.mark.mostly_slow
 @every_method
 @both_precisions
 def test_a_restart_on_a_zero_residual_solution_returns_at_once(rng, method, dtype):
@@ -62,6 +64,7 @@ def test_a_restart_on_a_zero_residual_solution_returns_at_once(rng, method, dtyp
         assert again.converged and again.steps == 0
 
 
+@pytest.mark.mostly_slow
 @every_method
 @both_precisions
 def test_tight_tolerances_are_reached_or_given_up_promptly(rng, method, dtype):
@@ -94,6 +97,7 @@ def test_feasibility_holds_through_a_run_that_never_settles(rng, retraction):
     assert oracles.infeasibility(result.point) <= 1e-5 * np.sqrt(3)
 
 
+@pytest.mark.mostly_slow
 @every_method
 def test_default_settings_converge_in_jax_default_precision(rng, method, float32):
     start, args, least = oracles.eigenproblem(rng, 60, 4, "float32")

@@ -37,6 +37,7 @@ def test_a_start_of_full_rank_is_projected(start):
     assert_allclose(result.point, oracles.polar(np.array(start, float)), atol=1e-14)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "start, cause",
     [
@@ -137,6 +138,7 @@ def fenced(U, target, weight, floor, beyond):
     return weight * oracles.distance(U, target) + jnp.where(U[0, 0] < floor, beyond, 0.0)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("method", ALL, ids=IDS)
 def test_trouble_is_stepped_around_or_reported(method):
     def solve(start, target, weight=1.0, floor=-2.0, beyond=0.0):
@@ -164,12 +166,14 @@ def test_a_constant_step_is_halved_until_the_cost_is_finite():
     assert result.history.step_size[1] == 0.125 and result.steps == 1
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("cost", [lambda U: 2.5, lambda U: jnp.sum(U * U)])
 def test_a_cost_that_is_constant_on_the_manifold_converges_at_once(rng, cost):
     result = sx.minimize(cost, rng.normal(size=(30, 4)))
     assert result.converged and result.steps == 0
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("method", METHODS, ids=oracles.name)
 def test_a_wrong_gradient_stalls(rng, method):
     cost = sx.with_gradient(lambda U: (CASE_I(U), -jax.grad(CASE_I)(U)))

@@ -33,6 +33,7 @@ WAYS = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("way", WAYS)
 def test_derivatives_agree_with_differences(rng, way, strict):
     start, (A, mu), _ = oracles.eigenproblem(rng, 6, 2)
@@ -46,6 +47,7 @@ def test_derivatives_agree_with_differences(rng, way, strict):
     assert_matches_differences(outer, A, rng.normal(size=A.shape))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_a_principal_subspace_has_the_derivative_of_its_projector(rng, dtype):
     start, (A, _), _ = oracles.eigenproblem(rng, 20, 3, dtype)
@@ -61,6 +63,7 @@ def test_a_principal_subspace_has_the_derivative_of_its_projector(rng, dtype):
     assert_allclose(jax.grad(through_solve)(A), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_batch_of_problems_with_free_leaves_and_aux(rng):
     def cost(x, target):
         value = oracles.distance(x["U"], target) + (x["t"] - target.sum()) ** 2
@@ -91,6 +94,7 @@ def test_a_saddle_has_a_derivative_and_the_start_has_none(rng):
     assert_allclose(found, change[:, 1] / np.array([1, np.inf, -1, -2]), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_second_derivative_of_the_value(rng):
     start, (A, mu), _ = oracles.eigenproblem(rng, 5, 1)
     B = oracles.symmetric(rng, np.arange(5.0))
@@ -98,6 +102,7 @@ def test_second_derivative_of_the_value(rng):
     assert_allclose(found, jax.hessian(lambda t: jnp.linalg.eigh(A + t * B)[0][0])(0.0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_unconverged_solve_gives_the_partial_derivative_of_its_value(rng):
     start, (A, mu), _ = oracles.eigenproblem(rng)
 
@@ -122,6 +127,7 @@ def test_no_tracer_leaks(rng, strict):
     assert_allclose(np.trace(gradient), mu.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dtype, rtol, error", [(float, 1e-6, 1e-4), (float, None, 1e-7), ("f4", None, 1e-3)]
 )

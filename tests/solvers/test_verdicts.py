@@ -28,6 +28,7 @@ def degrees_off(result, A):
     return np.degrees(scipy.linalg.subspace_angles(np.asarray(result.point, float), exact).max())
 
 
+@pytest.mark.slow
 @both_precisions
 @settings(max_examples=40)
 @given(
@@ -50,6 +51,7 @@ def test_no_converged_is_far_from_the_answer(dtype, spectrum, condition, unit, d
         assert "float64" in result.message or result.status == sx.Status.MAX_STEPS
 
 
+@pytest.mark.mostly_slow
 @both_precisions
 @pytest.mark.parametrize("load, p", [(load_breast_cancer, 7), (load_wine, 6)])
 def test_components_of_data_in_raw_units(rng, dtype, load, p):
@@ -100,6 +102,7 @@ def rigid(x, X, Y):
     return jnp.sum((X @ x["R"] + x["t"] - Y) ** 2)
 
 
+@pytest.mark.mostly_slow
 @both_precisions
 @pytest.mark.parametrize("method", [None, sx.SteepestDescent(), sx.TrustRegion()], ids=oracles.name)
 def test_the_units_of_a_free_leaf_do_not_matter(rng, dtype, method):
@@ -137,6 +140,7 @@ def test_free_leaves_of_like_form_have_units_of_their_own(rng):
     assert_allclose(np.array(result.point[1:]) / units, (target + direction) / 2, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_hard_solve_is_the_same_alone_under_jit_and_in_a_batch(rng):
     A = oracles.symmetric(rng, np.geomspace(1, 1e5, 12))
     starts, args = rng.normal(size=(3, 12, 2)), (A, np.array([2.0, 1]))

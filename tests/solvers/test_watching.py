@@ -97,6 +97,7 @@ except KeyboardInterrupt as interrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call, warm_up",
     [

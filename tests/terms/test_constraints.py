@@ -106,6 +106,7 @@ def inner_products(X):
     return (X @ X.T)[np.triu_indices(len(X), 1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dtype, error", [("float64", 1e-8), pytest.param("float32", 1e-4, marks=pytest.mark.slow)]
 )

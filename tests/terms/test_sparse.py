@@ -36,6 +36,7 @@ def least_residual(U, G, weight):
     return linprog(np.eye(len(bounds))[-1], rows, limits, bounds=bounds).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "n, p, weight, published",
     [(64, 4, 0.1, 1.424)]
@@ -91,6 +92,7 @@ def test_the_units_of_the_cost_change_nothing(rng):
         np.testing.assert_allclose(other.point, one.point, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_rows_and_entries_vanish_together_in_a_complex_point(rng, strict):
     C, start = covariance(rng, 12, complex), np.linalg.qr(covariance(rng, 12, complex))[0][:, :2]
     result = sx.minimize(variance, start, C, terms=[L21(0.5), L1(0.15)])

@@ -71,6 +71,7 @@ COSTS = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("kind", COSTS)
 def test_unusual_costs_work_even_with_hessian_products(kind):
     cost, args = COSTS[kind]()

@@ -31,9 +31,4 @@ def default_stages(space: Space) -> tuple[Method, ...]:
     return _CHEAP, Patient(max(min(memory, 2 * space.dimension), 3), _CHEAP.retraction)
 
 
-def patience(space: Space) -> int:
-    """Return the evaluations after which a solve counts as hard."""
-    return min(80 + 2 * space.dimension, 200)
-
-
 _CHEAP = LastPair(Polar())
