@@ -1,26 +1,45 @@
-"""Measure, and write the tables and the plot of docs/performance.md. Run nothing else meanwhile."""
+"""Measure, write the tables of the manual, and print the targets. Run nothing else meanwhile."""
 
 import argparse
+import os
 import pathlib
 import shutil
+import sys
 import tempfile
 
 import jax
 
-from . import batches, growth, report, single, training
-from .timing import Effort
+from . import (
+    batches,
+    first_calls,
+    growth,
+    real,
+    rewrites,
+    single,
+    sparse,
+    tables,
+    training,
+    transformer,
+)
+from .timing import Effort, forget
 
-PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
+DOCS = pathlib.Path(__file__).parent.parent / "docs"
 
 SECTIONS = {
+    "real": real.against_pymanopt,
+    "methods": real.among_methods,
     "peers": single.against_peers,
-    "methods": single.among_methods,
-    "first_calls": single.first_calls,
+    "eigensolvers": single.against_eigensolvers,
+    "sparse": sparse.compressed_modes,
     "batches": batches.against_a_loop,
+    "paper": batches.papers_step,
     "adam": training.step_times,
     "digits": training.digits_losses,
+    "transformer": transformer.losses,
+    "first_calls": first_calls.first_calls,
     "growth": growth.growth,
     "memory": growth.memory,
+    "rewrites": rewrites.gains,
 }
 
 
@@ -29,19 +48,20 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--toy", action="store_true", help="check the harness; leave docs alone")
     options = parser.parse_args()
+    if forced := {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"} & set(os.environ):
+        print(f"Start again without {', '.join(forced)}, so that BLAS picks its own kernels.")
+        environment = {key: value for key, value in os.environ.items() if key not in forced}
+        os.execve(sys.executable, sys.orig_argv, environment)
     jax.config.update("jax_enable_x64", True)
     with tempfile.TemporaryDirectory() as scratch:
-        page = pathlib.Path(shutil.copy(PAGE, scratch)) if options.toy else PAGE
-        report.insert(page, "machine", report.machine())
+        docs = pathlib.Path(shutil.copytree(DOCS, f"{scratch}/docs")) if options.toy else DOCS
+        tables.insert(docs / "performance.md", "machine", tables.machine())
         for section in options.only:
-            rows = SECTIONS[section](Effort(options.toy))
-            text = getattr(report, section)(rows)
-            print(text, end="\n\n", flush=True)
-            report.insert(page, section, text)
-            if section == "peers":
-                report.plot(rows, page.with_suffix(".png"))
-            if any(isinstance(x, dict) and x.get("seconds", 0) is None for x in rows.values()):
-                parser.exit(1, f"stiefax failed the check of its answers in {section}.\n")
+            table = SECTIONS[section](Effort(options.toy))
+            print(table, *table.targets * (not options.toy), "", sep="\n", flush=True)
+            page = "architecture.md" if section == "rewrites" else "performance.md"
+            tables.insert(docs / page, section, str(table))
+            forget()
 
 
 if __name__ == "__main__":

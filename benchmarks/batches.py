@@ -1,51 +1,65 @@
-"""Many starts: `multistart` against a loop over the fastest peer."""
+"""Many starts against a loop over the fastest peer, and the price of the paper's step."""
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import stiefax as sx
 
 from . import cases, contenders
-from .single import METHODS, fastest_setting, timed
-from .timing import Effort, alternate, clock, ratios, summary
+from .single import fastest_setting, timed
+from .tables import Table, duration, least, spread
+from .timing import Effort, alternate, clock, ratios, repeated, summary
 
-# The shape, the number of starts, and the target.
+# The shape, the number of starts, and the targets of multistart and map_basins.
 WORK = {
-    "100,000 starts, diagonal 4×2": ((4, 2), 100_000, 300),
-    "2,000 starts, diagonal 20×4": ((20, 4), 2000, 12),
+    "100,000 starts at 4×2": ((4, 2), 100_000, 512, 100),
+    "2,000 starts at 20×4": ((20, 4), 2000, 46, 5),
 }
 PEER_STARTS = 300  # a loop costs the same for each start, so it gets only the first few
 
 
-def against_a_loop(effort: Effort) -> dict:
-    rows = {}
-    for name, (shape, count, target) in list(WORK.items())[: 1 if effort.toy else None]:
+def against_a_loop(effort: Effort) -> Table:
+    table = Table(["work", "call", "method", "per start", "loop over smopt"])
+    for name, (shape, count, *targets) in effort.some(WORK):
         case = cases.diagonal(*shape)
         starts = case.starts(20 if effort.toy else count)
         atol = np.array([case.tolerance(U) for U in starts])
-        methods = {"default": None} if effort.toy else METHODS
+
+        def one(U, atol, case=case):
+            return sx.minimize(case.cost, U, case.args, atol=atol)
+
+        calls = {
+            "`multistart`": lambda U, atol, case=case: sx.multistart(
+                case.cost, U, case.args, atol=atol
+            ),
+            "`map_basins`": lambda U, _, case=case: sx.map_basins(case.cost, U, case.args).result,
+            "`jit(vmap(minimize))`": jax.jit(jax.vmap(one)),
+        }
         field = {
-            key: functools.partial(_per_start, case, jnp.asarray(starts), atol, method)
-            for key, method in methods.items()
+            key: functools.partial(_per_start, case, call, jnp.asarray(starts), atol)
+            for key, call in calls.items()
         }
         alternate(field, 1)  # compile
-        if best := fastest_setting(contenders.smopt, case, starts[:20]):
-            field["smopt"] = timed(case, starts[:PEER_STARTS], *best[1])
+        setting = fastest_setting(contenders.smopt, case, starts[:20])[1]
+        field["smopt"] = timed(case, starts[:PEER_STARTS], *setting)
         times = alternate(field, effort.rounds)
-        rows[name] = {
-            "seconds": summary(times["default"]),
-            "ratios": {key: ratios(value, times["default"]) for key, value in times.items()},
-            "target": target,
-        }
-    return rows
+        for key, target in zip(calls, [*targets, None], strict=True):
+            lead, method = (
+                ratios(times["smopt"], times[key]),
+                "paper's" if "basins" in key else "default",
+            )
+            table.add(name, key, method, duration(summary(times[key])), spread(lead))
+            if target:
+                table.aim(f"{name}, {key}", least(lead), target)
+        table.aim(f"{name}, {key}", least(ratios(times[key], times["`multistart`"])), most=8)
+    return table
 
 
-def _per_start(case: cases.Case, starts, atol: np.ndarray, method) -> float | None:
-    seconds, result = clock(
-        lambda: sx.multistart(case.cost, starts, case.args, method=method, atol=atol)
-    )
+def _per_start(case: cases.Case, call, starts, atol: np.ndarray) -> float | None:
+    seconds, result = clock(lambda: call(starts, atol))
     U, (a, mu) = np.asarray(result.point), map(np.asarray, case.args)
     gradient = 2 * a * U * mu
     embedded = gradient - U @ (U.mT @ gradient + gradient.mT @ U) / 2
@@ -55,3 +69,33 @@ def _per_start(case: cases.Case, starts, atol: np.ndarray, method) -> float | No
         and (np.sum(U * gradient - 2 * a * mu * np.square(starts), axis=(1, 2)) < 0).all()
     )
     return seconds / len(U) if solved else None
+
+
+def _per_evaluation(solve) -> float:
+    runs = repeated(lambda: clock(solve))
+    return float(np.mean([seconds / np.sum(np.asarray(x.evaluations)) for seconds, x in runs]))
+
+
+def papers_step(effort: Effort) -> Table:
+    table = Table(["work", "an evaluation with `Polar`", "with the paper's step"])
+    work = {
+        "100,000 starts at 4×2": (cases.diagonal(4, 2), 20 if effort.toy else 100_000),
+        "2,000 starts at 20×4": (cases.diagonal(20, 4), 2000),
+        "one start at 50×5": (cases.brockett(50, 5), 1),
+    }
+    for name, (case, count) in effort.some(work):
+        starts, run = jnp.asarray(case.starts(count)), sx.multistart if count > 1 else sx.minimize
+        solve = functools.partial(
+            run, case.cost, starts if count > 1 else starts[0], case.args, atol=1e-5
+        )
+        field = {
+            x: functools.partial(
+                _per_evaluation, functools.partial(solve, method=sx.SteepestDescent(retraction=x))
+            )
+            for x in (sx.Polar(), sx.PivotedCayley())
+        }
+        alternate(field, 1)  # compile
+        polar, paper = alternate(field, effort.rounds).values()
+        table.add(name, duration(summary(polar)), spread(ratios(paper, polar)))
+        table.aim(name, least(ratios(paper, polar)), most=3)
+    return table

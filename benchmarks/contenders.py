@@ -2,18 +2,14 @@
 
 import dataclasses
 import functools
-import importlib.util
 import itertools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import stiefax as sx
 from stiefax.geometry.retractions import Retraction
-from stiefax.solvers.preparation import prepare
-from stiefax.tracing.compiling import run_compiled
 
 from .cases import Case
 from .timing import SLOW
@@ -57,31 +53,11 @@ def bare_loop(case: Case) -> Callable:
     return lambda U, atol: solve(U, atol, case.args)
 
 
-def _evaluations(objective, U, count):
-    def evaluate(_, state):
-        U, total = state
-        value, _, (gradient,) = objective.differentiate((U,))
-        return U - 1e-20 * gradient, total + value  # so that none can be skipped
-
-    return jax.lax.fori_loop(0, count, evaluate, (U, 0.0))
-
-
-def floor(case: Case) -> Callable:
-    """Return `run(start, count)`: that many values and gradients, compiled as a solve's are."""
-    objective, _ = prepare(case.cost, case.starts(1)[0], case.args, None)
-    return lambda U, count: run_compiled(_evaluations, objective, U, np.array(count), work="solve")
-
-
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class DenseCayley(Retraction):
     def step(self, U, Z):
         return sx.charts.local_chart(U, sx.charts.generator(U, Z, sx.charts.select_rows(U)) / 2)
-
-
-def paper_dense(case: Case) -> Callable:
-    """The paper's method with Ω and its Cayley transform as n×n matrices."""
-    return stiefax(case, sx.SteepestDescent(retraction=DenseCayley()))
 
 
 def smopt(case: Case, name: str) -> Callable:
@@ -91,9 +67,8 @@ def smopt(case: Case, name: str) -> Callable:
 
     def solve(U, atol):
         options = {"xinit": U, "maxit": 3000, "gtol": 0.99 * atol, "verbosity": 0}
-        return getattr(smopt, name)(obj_fun=case.value_and_gradient, manifold=manifold, **options)[
-            0
-        ]
+        method = getattr(smopt, name)
+        return method(obj_fun=case.value_and_gradient, manifold=manifold, **options)[0]
 
     return solve
 
@@ -123,37 +98,15 @@ def pymanopt(case: Case, name: str) -> Callable:
     return lambda U, atol: make(min_gradient_norm=atol).run(problem, initial_point=U).point
 
 
-def geojax(case: Case, name: str) -> Callable:
-    import geojax
-
-    manifold = geojax.StiefelEuclidean(size=case.shape)
-    functions = {"cost": lambda U, args: case.cost(U, *args)}
-    functions["egrad"] = jax.grad(functions["cost"])
-    functions = {key: functools.partial(jax.jit(f), args=case.args) for key, f in functions.items()}
-
-    def solve(U, atol):
-        options = {"tolgradnorm": atol, "maxiter": MAX_STEPS, "maxtime": SLOW, "minstepsize": 0.0}
-        solver = getattr(geojax, name)(verbosity=0, **options)
-        return geojax.Minimize(M=manifold, x0=jnp.asarray(U), solver=solver, **functions).solve()[0]
-
-    return solve
-
-
 PEER_METHODS = {
     smopt: ["slpg_smooth", "pencf"],
     pymanopt: ["ConjugateGradient", "TrustRegions"],
-    geojax: ["BarzilaiBorwein"],  # its LBFGS and ConjugateGradient take longer
 }
 
 
 def settings_of(peer: Callable, case: Case) -> dict[str, tuple[Callable, int | None]]:
-    """Return an installed peer's solvers and BLAS threads: each method, with one and with all."""
-    if not importlib.util.find_spec(peer.__name__):
-        return {}
-    if peer is geojax and case.shape[0] > 2000:  # its transport forms n×n matrices
-        return {}
-    threads = [None] if peer is geojax else [1, None]
+    """Return a peer's solvers and BLAS threads: each method, with one and with all."""
     return {
         name + ", 1 thread" * bool(limit): (peer(case, name), limit)
-        for name, limit in itertools.product(PEER_METHODS[peer], threads)
+        for name, limit in itertools.product(PEER_METHODS[peer], [1, None])
     }

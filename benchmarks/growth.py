@@ -6,10 +6,13 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 
 import stiefax as sx
 
 from . import cases, contenders
+from .tables import Table, duration, least, spread
 from .timing import Effort, alternate, clock, in_new_process, ratios, summary
 
 STEPS = 10
@@ -34,7 +37,19 @@ def _starts(count: int):
     return lambda: clock(lambda: sx.multistart(case.cost, starts, case.args))[0]
 
 
-def growth(effort: Effort) -> dict:
+def _constraints(count: int):
+    """Keep a unit vector out of so many small caps."""
+    start, *centres = cases.haar(np.random.default_rng(0), (count + 1, 20, 1))[..., 0]
+    terms, args = [sx.terms.AtMost(lambda u, C: C @ u - 0.5)], jnp.asarray(np.stack(centres))
+
+    def contender():
+        seconds, result = clock(lambda: sx.minimize(lambda u, C: u[0], start, args, terms=terms))
+        return seconds / int(result.evaluations)
+
+    return contender
+
+
+def growth(effort: Effort) -> Table:
     """Compare pairs of sizes, and the paper's block solve with its dense form."""
     paper, dense = sx.SteepestDescent(), sx.SteepestDescent(retraction=contenders.DenseCayley())
     # The work, its smaller and larger arguments, and the limit on the ratio.
@@ -43,6 +58,7 @@ def growth(effort: Effort) -> dict:
         "the same, paper's method": (_steps, (10**5, 10, paper), (10**6, 10, paper), 12),
         "a step: 20,000×10 to 20,000×100": (_steps, (20_000, 10), (20_000, 100), None),
         "a run: 100,000 to 1,000,000 starts at 4×2": (_starts, (10**5,), (10**6,), 12),
+        "an evaluation: 1,000 to 10,000 constraints": (_constraints, (1000,), (10**4,), 12),
         "paper's step, 1000×10: block to dense": (
             _steps,
             (1000, 10, paper),
@@ -52,13 +68,15 @@ def growth(effort: Effort) -> dict:
     }
     if effort.toy:
         pairs = {"toy": (_steps, (20, 2, paper), (20, 2, dense), None)}
-    rows = {}
+    table = Table(["change", "time before", "time after, over before"])
     for name, (work, small, large, limit) in pairs.items():
         small, large = work(*small), work(*large)
         times = alternate({"small": small, "large": large}, effort.rounds + 1)
         small, large = times["small"][1:], times["large"][1:]  # the first round compiled
-        rows[name] = {"seconds": summary(small), "ratio": ratios(large, small), "limit": limit}
-    return rows
+        table.add(name, duration(summary(small)), spread(ratios(large, small)))
+        if limit:
+            table.aim(name, least(ratios(large, small)), most=limit)
+    return table
 
 
 def peak_bytes(work: str, size: int) -> int:
@@ -67,6 +85,11 @@ def peak_bytes(work: str, size: int) -> int:
         case = cases.diagonal(4, 2)
         starts = sx.random_point(jax.random.key(0), (size, 4, 2))
         assert len(sx.map_basins(case.cost, starts, case.args)) == 4
+    elif work == "pencil":
+        a, ones = np.minimum(np.arange(1.0, size + 1), 10)[:, None], np.ones(size)
+        mark = sx.Generalized(scipy.sparse.diags([ones[1:], 4 * ones, ones[1:]], [-1, 0, 1]))
+        start = sx.random_point(jax.random.key(0), (size, 3))
+        assert sx.minimize(lambda U, a: jnp.sum(a * U * U), start, a, constrained=mark).converged
     else:
         d = jnp.linspace(1, 3, size)[:, None]
         start, B = (sx.random_point(jax.random.key(seed), (size, 8)) for seed in (0, 1))
@@ -81,12 +104,16 @@ def peak_bytes(work: str, size: int) -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def memory(effort: Effort) -> dict:
-    if effort.toy:
-        return {"minimize, 100×8": in_new_process(peak_bytes, "default", 100)}
+def memory(effort: Effort) -> Table:
     work = {
-        "minimize, 1,000,000×8": "default",
-        "20 steps of the paper's method, 1,000,000×8": "paper",
-        "map_basins, 1,000,000 starts at 4×2": "basins",
+        "`minimize`, 1,000,000×8": ("default", 10**6, 2),
+        "20 steps of the paper's method, 1,000,000×8": ("paper", 10**6, 2),
+        "`map_basins`, 1,000,000 starts at 4×2": ("basins", 10**6, 2),
+        "`Generalized` with a sparse B, 100,000×3": ("pencil", 10**5, 1),
     }
-    return {name: in_new_process(peak_bytes, kind, 10**6) for name, kind in work.items()}
+    table = Table(["work", "peak of the process"])
+    for name, (kind, size, limit) in effort.some(work):
+        peak = in_new_process(peak_bytes, kind, 100 if effort.toy else size) / 1e9
+        table.add(name, f"{peak:.2f} GB")
+        table.aim(name, peak, most=limit)
+    return table

@@ -10,6 +10,8 @@ from collections.abc import Callable
 
 import jax
 
+from stiefax.tracing import compiling, programs
+
 SLOW = 20.0  # seconds beyond which a contender runs only once
 BRIEF = 0.1  # seconds below which a timing mostly shows the caches and cores waking up
 
@@ -23,6 +25,16 @@ class Effort:
     @property
     def rounds(self) -> int:
         return 1 if self.toy else 5
+
+    def some(self, work: dict) -> list:
+        return list(work.items())[: 1 if self.toy else None]
+
+
+def forget() -> None:
+    """Drop all that has been traced or compiled."""
+    jax.clear_caches()
+    compiling._compiled.cache_clear()
+    programs._programs.clear()
 
 
 def clock(function: Callable) -> tuple[float, object]:

@@ -1,7 +1,6 @@
-"""`stiefax.optim` against geoopt and POGO: a step, its compilation, and a real task."""
+"""`stiefax.optim` against geoopt and POGO: the time of a step, and a real task."""
 
 import functools
-import importlib.util
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ import optax
 import stiefax as sx
 
 from .cases import haar
+from .tables import Table, duration, least, spread
 from .timing import Effort, alternate, clock, ratios, repeated, summary
 
 STEP_TARGETS = {
@@ -25,8 +25,6 @@ STEP_TARGETS = {
 }
 RATES = [1e-3, 3e-3, 1e-2, 3e-2, 1e-1]
 HIDDEN, BATCH, SEEDS = 64, 128, 5
-HAVE_GEOOPT = importlib.util.find_spec("geoopt") is not None
-HAVE_POGO = importlib.util.find_spec("pogo") is not None
 
 
 def _on_manifold(array: np.ndarray):
@@ -88,10 +86,11 @@ def _their_steps(optimizer, count: int):
     return lambda: float(np.mean(repeated(run))) / count
 
 
-def step_times(effort: Effort) -> dict:
+def step_times(effort: Effort) -> Table:
     """Time steps called one by one from Python, with the gradient given."""
-    rows, rng = {}, np.random.default_rng(0)
-    for shape, target in list(STEP_TARGETS.items())[: 1 if effort.toy else None]:
+    others, rng = ["geoopt", "POGO", "optax.adam"], np.random.default_rng(0)
+    table = Table(["weights", "stiefax", *others])
+    for shape, target in effort.some(STEP_TARGETS):
         U = haar(rng, shape) if shape[-2] >= shape[-1] else haar(rng, shape[::-1]).T.copy()
         arrays = U.astype("float32"), rng.normal(size=shape).astype("float32")
         count = (
@@ -101,35 +100,18 @@ def step_times(effort: Effort) -> dict:
             field = {
                 "stiefax": _optax_steps(*arrays, count, constrained=True),
                 "optax.adam": _optax_steps(*arrays, count, constrained=False),
+                "geoopt": _their_steps(_geoopt(*arrays), count),
+                "POGO": _their_steps(_pogo(*arrays), count),
             }
-            if HAVE_GEOOPT:
-                field["geoopt"] = _their_steps(_geoopt(*arrays), count)
-            if HAVE_POGO:
-                field["POGO"] = _their_steps(_pogo(*arrays), count)
             alternate(field, 1)  # compile
             times = alternate(field, effort.rounds)
-        rows["×".join(map(str, shape))] = {
-            "seconds": summary(times["stiefax"]),
-            "ratios": {key: ratios(value, times["stiefax"]) for key, value in times.items()},
-            "target": target,
-        }
-    return rows
-
-
-def compile_seconds(constrained: bool, depth: int) -> float:
-    """Time the compilation of a training step on a chain of layers of 128×128."""
-    optimizer = (sx.optim.adam if constrained else optax.adam)(1e-3)
-    params = [jax.ShapeDtypeStruct((128, 128), "float32")] * depth
-
-    def loss(params, x):
-        return jnp.sum(functools.reduce(lambda x, W: jnp.tanh(x @ W), params, x) ** 2)
-
-    def step(params, state, x):
-        updates, state = optimizer.update(jax.grad(loss)(params, x), state, params)
-        return optax.apply_updates(params, updates), state
-
-    inputs = params, jax.eval_shape(optimizer.init, params), params[0]
-    return clock(lambda: jax.jit(step).lower(*inputs).compile() and None)[0]
+        name, leads = (
+            "×".join(map(str, shape)),
+            [ratios(times[x], times["stiefax"]) for x in others],
+        )
+        table.add(name, duration(summary(times["stiefax"])), *map(spread, leads))
+        table.aim(name, least(*leads[:2]), target)
+    return table
 
 
 def _logits(params: dict, images, tanh):
@@ -176,13 +158,12 @@ def _their_loss(params: dict, images, labels, batches, rate):
     return loss(slice(None)).item()
 
 
-def digits_losses(effort: Effort) -> dict:
+def digits_losses(effort: Effort) -> Table:
     """Return the final training loss for each side and rate, over the same starts and batches."""
     from sklearn.datasets import load_digits
 
     digits, steps = load_digits(), 3 if effort.toy else 500
     data = (digits.images / 16).astype("float32"), digits.target
-    sides = {"stiefax": _our_loss} | ({"geoopt": _their_loss} if HAVE_GEOOPT else {})
     runs = []
     for rng in map(np.random.default_rng, range(1 if effort.toy else SEEDS)):
         params = {
@@ -193,8 +174,9 @@ def digits_losses(effort: Effort) -> dict:
         }
         params = {key: x.astype("float32") for key, x in params.items()}
         runs.append((params, *data, rng.integers(len(digits.target), size=(steps, BATCH))))
+    table = Table(["learning rate", *map(str, RATES)])
     with jax.enable_x64(False):
-        return {
-            side: {str(rate): summary([float(train(*run, rate)) for run in runs]) for rate in RATES}
-            for side, train in sides.items()
-        }
+        for side, train in ("stiefax", _our_loss), ("geoopt", _their_loss):
+            losses = [summary([float(train(*run, rate)) for run in runs]) for rate in RATES]
+            table.add(side, *(spread(x, "") for x in losses))
+    return table
