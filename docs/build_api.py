@@ -10,14 +10,16 @@ import stiefax as sx
 PAGE = pathlib.Path(__file__).with_name("api.md")
 
 SECTIONS = {
-    "Solving": "minimize Result Status History with_gradient",
-    "Methods": "SteepestDescent LBFGS ConjugateGradient TrustRegion",
+    "Solving": "minimize Result Status History with_gradient check_gradient GradientCheck",
+    "Methods": "SteepestDescent LBFGS ConjugateGradient TrustRegion GradientFlow",
     "Step rules": "Constant Armijo BarzilaiBorwein",
     "Retractions": "PivotedCayley Cayley QR Polar",
-    "Geometry": "random_point project Flattened feasibility tangent multipliers embedded_gradient",
+    "Marks": "UnitVectors Flattened Scaled Generalized by_path",
+    "Points": "random_point initializer project feasibility",
+    "Gradients": "tangent multipliers embedded_gradient",
     "Critical points": "check_critical Criticality classify Classification",
-    "Many starts": "multistart map_basins critical_points Landscape",
-    "Modules": "optim costs charts plot",
+    "Many starts": "multistart map_basins critical_points Landscape transitions Network",
+    "Modules": "terms optim geodesics costs charts plot",
 }
 
 
@@ -49,7 +51,8 @@ def entry(name: str, value: object) -> list[str]:
             if not key.startswith("_") and isinstance(member, property):
                 parts.append(f"`.{key}`: {prose(member)}")
             elif not key.startswith("_") and inspect.isfunction(member):
-                parts.append(f"`.{key}()`: {prose(member)}")
+                arguments = re.sub(r"self,? ?", "", signature(member))
+                parts.append(f"`.{key}{arguments}`: {prose(member)}")
     return parts
 
 

@@ -11,18 +11,23 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
-# The tests spend most of their time compiling, which these flags cut to a third on JAX 0.10. Set
-# XLA_FLAGS, even to nothing, to do without. The demo, docs and notebooks always run without.
-if "XLA_FLAGS" not in os.environ and jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = (
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-        "--xla_cpu_parallel_codegen_split_count=1"
-    )
-    jax.devices()
-    del os.environ["XLA_FLAGS"]
-
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=8, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The tests spend most of their time compiling, which these flags cut by half or more.
+
+    Set XLA_FLAGS, even to nothing, to do without. The demo, docs and notebooks always run without.
+    """
+    if "XLA_FLAGS" in os.environ:
+        return
+    level = int(config.option.markexpr != "not slow")  # some slow tests also run for long
+    flags = f"--xla_backend_optimization_level={level} --xla_cpu_parallel_codegen_split_count=1"
+    older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    os.environ["XLA_FLAGS"] = flags + older
+    jax.devices()
+    del os.environ["XLA_FLAGS"]
 
 
 @pytest.fixture
