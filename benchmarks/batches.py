@@ -47,10 +47,8 @@ def against_a_loop(effort: Effort) -> Table:
         field["smopt"] = timed(case, starts[:PEER_STARTS], *setting)
         times = alternate(field, effort.rounds)
         for key, target in zip(calls, [*targets, None], strict=True):
-            lead, method = (
-                ratios(times["smopt"], times[key]),
-                "paper's" if "basins" in key else "default",
-            )
+            lead = ratios(times["smopt"], times[key])
+            method = "paper's" if "basins" in key else "default"
             table.add(name, key, method, duration(summary(times[key])), spread(lead))
             if target:
                 table.aim(f"{name}, {key}", least(lead), target)

@@ -105,10 +105,8 @@ def step_times(effort: Effort) -> Table:
             }
             alternate(field, 1)  # compile
             times = alternate(field, effort.rounds)
-        name, leads = (
-            "×".join(map(str, shape)),
-            [ratios(times[x], times["stiefax"]) for x in others],
-        )
+        name = "×".join(map(str, shape))
+        leads = [ratios(times[x], times["stiefax"]) for x in others]
         table.add(name, duration(summary(times["stiefax"])), *map(spread, leads))
         table.aim(name, least(*leads[:2]), target)
     return table

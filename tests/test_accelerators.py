@@ -45,7 +45,7 @@ def test_lowering_has_no_callback_and_full_precision(program, platform, float32,
     assert "xf64>" not in text
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method, axis_type",
     [
@@ -89,3 +89,13 @@ def test_explicitly_sharded_arrays_pass_through_the_other_functions(rng):
     assert update.sharding.is_equivalent_to(rows, 2)
     assert_allclose(update, jax.jit(train)(np.asarray(U), *arrays[1:]), atol=1e-14)
     assert_allclose(batch.point, [arrays[2]] * 2, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_terms_and_geodesics_lower_for_cuda():
+    def work(U):
+        terms = [sx.terms.L1(0.1), sx.terms.Max(lambda U: U[0])]
+        return sx.geodesics.distance(U, sx.minimize(jnp.sum, U, terms=terms).point)
+
+    text = jax.export.export(jax.jit(work), platforms=["cuda"])(np.eye(5, 2)).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text

@@ -9,6 +9,7 @@ from tests import oracles
 SHAPES = [(7, 3), (5, 1), (4, 4), (5, 4)]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_generator_is_skew_lies_in_w_and_moves_u_along_z(rng, shape):
     U = oracles.point(rng, shape)

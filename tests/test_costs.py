@@ -29,6 +29,7 @@ def test_procrustes_meets_the_papers_conditions_and_the_svd(rng):
     assert_allclose(solve(sx.costs.procrustes(A, B), start)[0], oracles.polar(A.T @ B), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_penrose_meets_the_papers_conditions_and_the_svd(rng):
     A, B, C, start = (rng.normal(size=shape) for shape in [(9, 5), (9, 4), (3, 4), (5, 3)])
     U, value = solve(sx.costs.penrose(A, B, C), start)
@@ -40,6 +41,7 @@ def test_penrose_meets_the_papers_conditions_and_the_svd(rng):
     assert_allclose(U, oracles.polar(A.T @ B @ C.T), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_heterogeneous_quadratic_meets_the_papers_conditions_and_eigh(rng):
     As = np.array([oracles.symmetric(rng, rng.normal(size=6)) for _ in range(3)])
     U, _ = solve(sx.costs.heterogeneous_quadratic(As), rng.normal(size=(6, 3)))

@@ -135,3 +135,11 @@ def test_a_tall_point_needs_no_square_matrix(rng):
 def test_bad_input_is_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@slow
+def test_the_mean_has_the_least_sum_of_squared_distances(rng):
+    Us = polar(point(rng, (4, 2)) + 0.2 * gaussian(rng, (5, 4, 2)))
+    slope = jax.jit(jax.grad(lambda M: jnp.sum(distance(M, Us) ** 2)))
+    np.testing.assert_allclose(slope(Us[0]), -2 * log(Us[0], Us).sum(axis=0), atol=1e-10)
+    np.testing.assert_allclose(slope(mean(Us)), 0, atol=1e-10)

@@ -12,6 +12,7 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.slow
 def test_pictures_show_the_data():
     def cost(u):
         return -(u[0] ** 2)

@@ -9,10 +9,7 @@ COUNT = len(random_costs.OPERATIONS)
 
 @pytest.mark.parametrize(
     "seed",
-    [
-        pytest.param(i, marks=[] if i in (12, 17, 41) else pytest.mark.slow)
-        for i in [*range(COUNT), 41]
-    ],
+    [pytest.param(i, marks=[] if i == 12 else pytest.mark.slow) for i in [*range(COUNT), 41]],
 )
 def test_a_random_cost_has_the_same_value_and_gradient_on_every_path(seed):
     random_costs.check(seed)

@@ -151,10 +151,8 @@ class _Lanes(NamedTuple):
 
     def rarely(self, branches: tuple, inputs: list[_Value]) -> list[Array]:
         """Do a conditional whose first branch does nothing. The other runs if a lane takes it."""
-        taken, usual = (
-            inputs[0].array > 0,
-            list(map(self.spread, self.run(branches[0], inputs[1:]))),
-        )
+        taken = inputs[0].array > 0
+        usual = list(map(self.spread, self.run(branches[0], inputs[1:])))
 
         def both() -> list[Array]:
             pairs = zip(map(self.spread, self.run(branches[1], inputs[1:])), usual, strict=True)
@@ -178,10 +176,8 @@ class _Lanes(NamedTuple):
 
     def refilled(self, loop: Loop) -> list[Array]:
         """Run a while loop in `width` lanes. The batched constants travel with the carry."""
-        constants, narrow = (
-            loop.test_constants + loop.body_constants,
-            self._replace(count=self.width),
-        )
+        constants = loop.test_constants + loop.body_constants
+        narrow = self._replace(count=self.width)
         own = [x.array for x in constants if x.batched]
 
         def step(arrays: list[Array]) -> list[Array]:

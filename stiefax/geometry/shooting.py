@@ -18,7 +18,7 @@ from .stiefel import defect, polish, tangent
 from .vectors import from_real, scrambled, select, to_real
 
 _MOST_STEPS = 200
-_DEGREE, _HALVINGS = 18, 14  # of the Taylor series, for a norm of 1; and the most
+_DEGREE, _HALVINGS = 18, 12  # of the Taylor series, for a norm of 1; and the most
 _SHORT = 1.5  # a length below which no geodesic has a rival
 
 
@@ -36,7 +36,7 @@ def expm(X: Array) -> Array:
         return identity + scale(1 / k, matmul(small, E)), None
 
     def square(E: Array, k: Array) -> tuple[Array, None]:
-        return lax.cond(k < halvings, lambda: matmul(E, E), lambda: E), None
+        return jnp.where(k < halvings, matmul(E, E), E), None
 
     E = lax.scan(horner, identity, jnp.arange(_DEGREE, 0, -1, dtype=halvings.dtype))[0]
     E = lax.scan(square, E, jnp.arange(_HALVINGS, dtype=halvings.dtype))[0]

@@ -32,10 +32,8 @@ class Ends:
         self.least = self.guess = 1e-4 if objective.is_double else 1e-3  # tolerances
         self.rows = np.flatnonzero(result.converged)
         keep = slice(None) if self.rows.size == result.status.size else self.rows
-        self.values, self.grad_norms = (
-            np.asarray(result.value)[keep],
-            np.asarray(result.grad_norm)[keep],
-        )
+        self.values = np.asarray(result.value)[keep]
+        self.grad_norms = np.asarray(result.grad_norm)[keep]
         self.arrays = [np.asarray(x)[keep] for x in jax.tree.leaves(result.point)]
         self.duals = [np.asarray(x)[keep] for x in jax.tree.leaves(result.duals)]
 

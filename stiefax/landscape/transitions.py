@@ -88,10 +88,8 @@ class _Explorer:
 
     def explore(self, max_searches: int, bar: Any) -> Network:
         minima, quiet = self._table(self.descents, 0), np.zeros(0, int)
-        starts, sources = (
-            [np.asarray(x)[: min(max_searches // 2 + 1, 4096)] for x in self.job.starts],
-            np.zeros(0, int),
-        )
+        starts = [np.asarray(x)[: min(max_searches // 2 + 1, 4096)] for x in self.job.starts]
+        sources = np.zeros(0, int)
         while True:
             earlier = _count(self.searches)
             self.searches.append(self._solve(SaddleSearch(), starts, _SEARCH_STEPS))

@@ -91,10 +91,8 @@ def _step(
     leaf, (weights, vectors, mus, nus) = group.leaf, arrays
     users = list(map(leaf.fold, weights))
     points = group.each(lambda metric, U: metric.whiten(U), users)
-    U, G = (
-        group.join(points),
-        group.join(group.each(convert, users, points, map(leaf.fold, vectors))),
-    )
+    U = group.join(points)
+    G = group.join(group.each(convert, users, points, map(leaf.fold, vectors)))
     mu = mus and group.join(list(map(leaf.fold, mus)))
     nu = nus and group.join(nus)[..., None, None]
     move = functools.partial(_move, retraction, rule, epsilon(leaf.dtype))

@@ -55,10 +55,8 @@ def stretches(
                 state, after, result = call(
                     _run, arrays, record, footing, state, pause, stage=stage, work="solve"
                 )
-                status, counts = (
-                    np.asarray(jax.block_until_ready(result.status)),
-                    np.asarray(result.evaluations),
-                )
+                status = np.asarray(jax.block_until_ready(result.status))
+                counts = np.asarray(result.evaluations)
                 going = status == RUNNING
                 if len(task.stages) > 1 and going.any():
                     going &= np.asarray(after.hard) == bool(stage)
@@ -66,10 +64,8 @@ def stretches(
                 if not ended:
                     pace.learn(time.perf_counter() - began)
                 if (status < 0).any():
-                    steps, spent = (
-                        int(np.max(np.asarray(result.steps))),
-                        int(counts[status < 0 if ended else going].min()),
-                    )
+                    steps = int(np.max(np.asarray(result.steps)))
+                    spent = int(counts[status < 0 if ended else going].min())
                 yield result
             record, state = after, None
         if (status >= 0).all():

@@ -88,10 +88,11 @@ class Model:
         """Spend at most `limits` products on the two runs, to find a distance to within `reach`."""
         space, here = self.space, self.site.here
         kick = space.generic_tangent(here.point)
-        blank, slope = (
-            self._start(here.gradient, kick),
-            self.extent(self.displacement(here.gradient)),
-        )
+        blank = self._start(here.gradient, kick)
+        slope = self.extent(self.displacement(here.gradient))
+
+        noise = self.site.problem.noise  # a metric's, which Newton's step would chase in vain
+        noise = 0 if noise is None else ratio(noise / 2, space.total(self.site.scales), 0)
 
         def run(turn: Array, runs: tuple[_Descent, _Descent]) -> tuple[_Descent, _Descent]:
             """One loop serves both, so that the Hessian product is compiled once."""
@@ -103,6 +104,7 @@ class Model:
             start = start._replace(going=kicked | ((start.energy > 0) & (last.curvature > 0)))
             limit = jnp.where(kicked, *limits)
             target = jnp.minimum(_REDUCTION * slope, reach * self._softest(last) / 2)
+            target = jnp.maximum(target, noise)
             return last, lax.while_loop(
                 lambda s: s.going & (s.products < limit),
                 lambda s: self._step(s, kicked, target),

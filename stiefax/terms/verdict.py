@@ -7,11 +7,9 @@ Lagrangian is small and each z is near its c(x), which makes for feasibility and
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..geometry.linalg import scale
 from ..geometry.vectors import Vector, select
 from ..solvers.record import BLOCKED, RUNNING, STUCK, UNJUDGED, Record, entry, first_of, written
 from ..solvers.result import Cause, Status
@@ -20,11 +18,13 @@ from ..solvers.task import Task
 from ..solvers.verdict import Footing, after_a_look
 from .composite import Notes
 from .course import Course
-from .envelope import steppers, to_users
+from .ending import ended
+from .envelope import to_users
 from .gauge import Gauge
 from .tuning import Tunable
 
 _REDUCTION = 0.03  # of the gradient in a round, while the duals are unsettled
+_LOOSEST = 1e-4  # gap that an atol allows
 _EASED = 0.3, 0.003  # the share of the weights in an eased first round, and its reduction
 
 
@@ -85,7 +85,7 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
     result, most = new.result, settings.max_evaluations - task.verdict_evaluations
     is_cut = (result.status == UNJUDGED) & (result.evaluations > most)
     new = new.updated(status=first_of((is_cut, Status.MAX_EVALUATIONS), otherwise=result.status))
-    new = _ended(objective, new, pending).chosen(pending, record)
+    new = ended(objective, new, pending).chosen(pending, record)
     reduction = jnp.where(excess < jnp.inf, record.demand / (2 * excess), 0)
     reduction = jnp.where(is_settled, reduction, jnp.maximum(reduction, _REDUCTION))
     return new, Footing.at(site, jnp.where(course.tuning.share < 1, _EASED[1], reduction))
@@ -99,16 +99,15 @@ def _rtol(task: Task) -> Array:
 def _gaps(task: Task, course: Course, gauge: Gauge, notes: Notes) -> tuple[Array, Array]:
     """Return the gap of each part, and whether it is within the tolerance."""
     is_lenient = (course.idle >= 2) & (task.settings.rtol is None)
-    rtol, tuning = (
-        _rtol(task) * jnp.where(is_lenient, GRACE, 1).astype(task.atol.dtype),
-        course.tuning,
-    )
-    gaps, is_met = [], []
+    rtol = _rtol(task) * jnp.where(is_lenient, GRACE, 1).astype(task.atol.dtype)
+    # atol is in the units of the gradient, so a gap gets the same share of its own scale.
+    share = jnp.clip(task.atol / gauge.slope, 100 * task.objective.epsilon, _LOOSEST)
+    rtol, tuning = jnp.maximum(rtol, jnp.where(task.atol > 0, share, 0)), course.tuning
+    gaps = []
     for new, old, rho, spread in zip(notes.duals, *tuning[:2], gauge.spreads, strict=True):
         gap = 0 * spread if rho is None else jnp.abs(new - old) / rho
         gaps.append((gap / spread).max().astype(rtol.dtype))
-        is_met.append(jnp.all((gap <= scale(rtol, spread)) | (gap <= task.atol.astype(gap.dtype))))
-    return jnp.stack(gaps), jnp.stack(is_met)
+    return jnp.stack(gaps), jnp.stack(gaps) <= rtol
 
 
 def _renewed(task: Task, record: Record, gauge: Gauge) -> tuple[Course, Array]:
@@ -121,7 +120,8 @@ def _renewed(task: Task, record: Record, gauge: Gauge) -> tuple[Course, Array]:
     duals = select(notes.overlong, course.tuning.duals, notes.duals)
     tuning = objective.tuned(gauge, record.result.point, duals, new.boosts, new.caution)
     if len(task.stages) > 1:  # the default method, on norms of the point alone
-        eases = (course.rounds == 0) & _is_dense(objective, record.result.point)
+        is_far = gauge.site.here.grad_norm > objective.space.total(gauge.site.scales) / 10
+        eases = (course.rounds == 0) & is_far & _is_dense(objective, record.result.point)
         tuning = tuning._replace(share=jnp.where(eases, _EASED[0], tuning.share))
         new = new._replace(stale=eases)
     old = course._replace(tuning=course.tuning._replace(normals=notes.normals))
@@ -143,44 +143,3 @@ def _with_nearest(task: Task, course: Course, record: Record, gaps: Array) -> Co
         nearest=select(is_nearer, result, course.nearest),
         was_feasible=course.was_feasible | is_feasible,
     )
-
-
-def _ended(objective: Tunable, record: Record, pending: Array) -> Record:
-    """If the solve ends here, move to the point that it is to return."""
-    result, nearest = record.result, record.course.nearest
-    goes_back = record.course.is_walled & record.course.is_spent & (result.status > 0)
-    names = "point", "aux", "grad_norm"
-    record = record.updated(
-        **{name: select(goes_back, getattr(nearest, name), getattr(result, name)) for name in names}
-    )
-    if objective.stepped:
-        ends = pending & (result.status >= 0)
-        record = jax.lax.cond(ends, _made_sparse, lambda _, record: record, objective, record)
-    result, history = record.result, record.result.history
-    if history is None:
-        return record
-    point = None if history.point is None else objective.space.unpack(result.point)
-    last = jax.tree.map(lambda x: x[result.steps], history)
-    last = last._replace(value=result.aux.value, grad_norm=result.grad_norm, point=point)
-    return record.updated(
-        history=written(history, pending & (result.status >= 0), result.steps, last)
-    )
-
-
-def _made_sparse(objective: Tunable, record: Record) -> Record:
-    """Take the proximal step, which has the exact zeros, if that can be made feasible."""
-    space, notes, tuning = objective.space, record.result.aux, record.course.tuning
-    users = to_users(objective, record.result.point)
-    arrays, works = space.split(users), jnp.isfinite(notes.value)
-    for j, leaf in steppers(objective, users, tuning.lengths).items():
-        restored, is_feasible = leaf.restored(notes.shrunk[j])
-        arrays[j], works = jnp.where(is_feasible, restored, arrays[j]), works & is_feasible
-    point = space.join(
-        [metric.whiten(x) for (_, metric), x in zip(space.parts, arrays, strict=True)]
-    )
-    found = objective.smoothed(tuning)(point)[1]
-    works &= jnp.isfinite(found.value)
-    notes = notes._replace(
-        aux=found.aux, value=found.value, breaches=found.breaches, is_sparse=works
-    )
-    return record.updated(point=point, aux=notes).chosen(works, record)

@@ -65,6 +65,7 @@ def test_what_needs_a_library_or_a_pairwise_sum_stays_out_of_kernels(rng, functi
     assert_allclose(jitted(x), step(x))
 
 
+@pytest.mark.slow
 def test_data_that_the_compiler_finds_it_can_do_without(rng):
     def cost(u, unused, k):
         return u[0] + jnp.where(jnp.ones((), bool), 0, unused.sum()) + (k * 0).sum()
@@ -98,6 +99,7 @@ def test_an_option_that_xla_refuses_is_done_without(monkeypatch, refused):
     assert_allclose(result.point, [-1, 0, 0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_solve_on_constants_runs_inside_jit_and_without_it():
     def solve():
         return sx.minimize(oracles.CASE_I, oracles.PAPER_STARTS[0]).value

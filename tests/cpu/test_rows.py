@@ -78,7 +78,7 @@ def test_any_product(tall, other, summed, swap):
     assert_unchanged(lambda X, Y: lax.dot_general(X, Y, numbers), *arrays)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, sx.SteepestDescent()], ids=oracles.name)
 def test_a_solve_over_tall_wide_stacked_and_free_leaves(rng, method):
     shapes = {"tall": (70, 2), "wide": (2, 70), "stack": (2, 45, 3), "free": (70, 2)}

@@ -28,7 +28,7 @@ def test_a_thin_product_keeps_its_value_and_derivatives(rng, thin_axis, large_ax
     jax.tree.map(assert_allclose, derivatives(traced), derivatives(cost))
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("built_in", [False, True])
 def test_large_eigenproblems_through_thin_products(rng, built_in):
     A, mu = oracles.symmetric(rng, np.r_[1, 2, np.linspace(5, 9, 254)]), np.array([2.0, 1])

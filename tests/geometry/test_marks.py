@@ -82,7 +82,7 @@ def test_geometry(rng, is_complex):
     assert feasibility(drawn) < 1e-13
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @both_fields
 @pytest.mark.parametrize(
     "keys",
@@ -136,6 +136,7 @@ def test_the_critical_points_of_a_pencil(rng, form):
     assert_allclose(sx.transitions(cost, starts[:5], **options).saddles.values, exact[1:2])
 
 
+@pytest.mark.slow
 def test_permutations_of_unit_vectors(rng):
     def energy(X):
         return (
@@ -150,6 +151,7 @@ def rayleigh(U, A):
     return jnp.sum(U * (A @ U))
 
 
+@pytest.mark.slow
 def test_a_dense_b_takes_the_work_of_the_whitened_problem(rng, compilations):
     for condition in 1e2, 1e8:
         M, C = (
@@ -169,6 +171,7 @@ def test_a_dense_b_takes_the_work_of_the_whitened_problem(rng, compilations):
         assert_allclose(np.linalg.svd(exact.T @ M @ found.point)[1], 1, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form", [lambda B: B, pytest.param(lambda B: lambda U: B @ U, marks=pytest.mark.slow)]
 )

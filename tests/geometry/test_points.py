@@ -26,6 +26,7 @@ def test_projection_is_the_polar_factor(n, p, exponent, is_complex, seed):
     assert_allclose(sx.project(X * 10.0**exponent), oracles.polar(X), atol=1e-12)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("dtype, smallest", [("float32", 1e-5), ("float64", 1e-13)])
 @pytest.mark.parametrize("shape", [(4, 2), (30, 5), (40, 40), (5000, 3)])
 def test_projection_tells_ill_conditioning_from_rank_deficiency(rng, dtype, smallest, shape):
@@ -39,6 +40,7 @@ def test_projection_tells_ill_conditioning_from_rank_deficiency(rng, dtype, smal
             sx.project(low_rank)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_projection_has_derivatives_on_and_off_the_manifold(rng, is_complex):
     for X in (oracles.gaussian(rng, (5, 3), is_complex), oracles.point(rng, (5, 3), is_complex)):

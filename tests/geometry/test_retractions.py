@@ -20,6 +20,7 @@ def dense_step(U, Z, rows=None):
     return oracles.dense_cayley(U, oracles.dense_generator(U, Z, rows))
 
 
+@pytest.mark.slow
 @given(p=st.integers(1, 6), extra=st.integers(0, 30), is_complex=st.booleans(), seed=st.integers(0))
 @example(p=1, extra=6, is_complex=False, seed=0)
 @example(p=5, extra=0, is_complex=False, seed=0)

@@ -15,6 +15,7 @@ from tests.oracles import CASE_I, CASE_II
 STARTS = oracles.point(np.random.default_rng(1), (10_000, 4, 2))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_case_one_has_four_equal_basins(dtype):
     cost = jax.tree.map(lambda x: x.astype(dtype), CASE_I)
@@ -27,6 +28,7 @@ def test_case_one_has_four_equal_basins(dtype):
         assert_allclose(interval, stats.binomtest(count, 10_000).proportion_ci(method="wilson"))
 
 
+@pytest.mark.slow
 def test_a_loose_tolerance_does_not_split_an_attractor():
     assert np.sum(sx.map_basins(CASE_I, STARTS, rtol=1e-3).kinds == "minimum") == 4
 
@@ -56,6 +58,7 @@ def test_case_two_is_one_subspace_or_a_continuous_family():
         assert family.counts.tolist() == [10_000] and 'symmetry="subspace"' in repr(family)
 
 
+@pytest.mark.slow
 def test_isolated_flat_minima_are_no_family(rng):
     landscape = sx.map_basins(
         lambda u: u[0] ** 2 + u[1] ** 4, rng.normal(size=(200, 3)), method=sx.LBFGS()
@@ -85,6 +88,7 @@ def test_newton_finds_the_papers_48_points():
     assert len(planes) == 6 and planes.alternating_sum == planes.euler_characteristic == 2
 
 
+@pytest.mark.slow
 def test_newton_finds_the_26_points_of_a_quartic_on_the_sphere(rng):
     def quartic(u):
         return jnp.sum(u**4)
@@ -96,6 +100,7 @@ def test_newton_finds_the_26_points_of_a_quartic_on_the_sphere(rng):
     assert "are missing" in repr(few)
 
 
+@pytest.mark.slow
 def test_complex_eigenvectors_up_to_phase(rng):
     _, args, _ = oracles.eigenproblem(rng, 3, 2, complex)
     starts = oracles.point(rng, (200, 3, 2), True)

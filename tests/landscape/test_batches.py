@@ -38,6 +38,7 @@ def test_a_callback_sees_neither_padding_nor_a_bad_start(rng):
     assert len(points) == 5
 
 
+@pytest.mark.slow
 def test_a_callback_under_vmap_sees_no_nan(rng):
     starts, points = rng.normal(size=(4, 3)), []
     starts[0], starts[1] = np.nan, [1, 0, 0]
@@ -46,6 +47,7 @@ def test_a_callback_under_vmap_sees_no_nan(rng):
     assert np.isfinite(points).all()
 
 
+@pytest.mark.slow
 def test_a_bad_start_spoils_no_other_through_a_convolution(rng):
     def cost(u):
         return jnp.sum((jnp.convolve(u, u[::-1]) - 0.1) ** 2)

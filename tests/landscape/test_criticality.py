@@ -34,6 +34,7 @@ def test_residuals_are_the_papers_three_conditions(rng):
     assert_allclose(report.multipliers, (U.T @ gradient + gradient.T @ U) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_verdicts_ignore_the_units_of_the_cost(rng, dtype):
     start, (A, mu), _ = oracles.eigenproblem(rng, dtype=dtype)
@@ -55,6 +56,7 @@ def test_spectra_of_the_48_points():
     assert "minimum: index 0, nullity 1" in repr(sx.classify(CASE_II, np.eye(4, 2)))
 
 
+@pytest.mark.slow
 def test_complex_wide_and_free_leaves(strict):
     def cost(x):
         form = oracles.brockett(x["U"].T, PAPER_A.astype(complex), np.array([2.0, 1.0]))

@@ -19,7 +19,7 @@ def assert_agrees_with_single_solves(batch, starts, **options):
         assert_allclose(batch.point[i], single.point, atol=1e-7)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "count, batch_size, method",
     [(1, None, None), (37, 5, None), (5003, None, None), (3001, None, sx.SteepestDescent())],
@@ -31,6 +31,7 @@ def test_each_result_is_that_of_the_single_solve(rng, count, batch_size, method)
     assert_agrees_with_single_solves(batch, starts, method=method)
 
 
+@pytest.mark.slow
 def test_slow_starts_are_finished_later_and_in_place(rng):
     starts = np.broadcast_to(np.eye(4, 2)[:, ::-1], (2000, 4, 2)).copy()
     slow = np.arange(300, 2000, 7)
@@ -41,6 +42,7 @@ def test_slow_starts_are_finished_later_and_in_place(rng):
     assert_agrees_with_single_solves(batch, starts, method=sx.SteepestDescent())
 
 
+@pytest.mark.slow
 def test_a_failed_start_touches_no_other(rng, capsys):
     good = rng.normal(size=(20, 4, 2))
     mixed = good.copy()
@@ -54,6 +56,7 @@ def test_a_failed_start_touches_no_other(rng, capsys):
         sx.multistart(CASE_I, 0 * good).best()
 
 
+@pytest.mark.slow
 def test_square_starts_cover_both_components(rng):
     starts = sx.random_point(jax.random.key(0), (16, 3, 3))
     A = oracles.point(rng, (3, 3))
@@ -63,6 +66,7 @@ def test_square_starts_cover_both_components(rng):
         )
 
 
+@pytest.mark.slow
 def test_history_aux_and_a_tolerance_for_each_start(rng):
     atol = np.geomspace(1e-1, 1e-10, 10)
     result = sx.multistart(
@@ -106,6 +110,7 @@ def test_bad_arguments_are_explained(starts, options, complaint):
         sx.multistart(CASE_I, starts, **options)
 
 
+@pytest.mark.slow
 def test_four_devices_and_a_count_that_does_not_divide(rng):
     starts, mesh = rng.normal(size=(203, 4, 2)), jax.make_mesh((2, 2), ("x", "y"))
     assert_agrees_with_single_solves(sx.multistart(CASE_I, starts, mesh=mesh), starts)

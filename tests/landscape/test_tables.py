@@ -15,6 +15,7 @@ def powers(u, weights):
     return weights @ jnp.stack([u[0] ** 3, u[0] ** 4, u[1] ** 2, u[1] ** 4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def test_degenerate_points_have_nullity_and_are_marked(rng, dtype):
     starts = rng.normal(size=(200, 3)).astype(dtype)
@@ -25,6 +26,7 @@ def test_degenerate_points_have_nullity_and_are_marked(rng, dtype):
     assert_array_equal(bent.undecided, bent.nullity > 0)
 
 
+@pytest.mark.slow
 def test_close_attractors_are_parted_or_merged_on_request(rng):
     def cost(u):
         return (u[0] ** 2 - 0.05**2) ** 2 + u[1] ** 2 + (1 - u[2]) ** 4
@@ -58,6 +60,7 @@ def test_close_minima_of_56_charges_in_float32(float32):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("symmetry, count", [("permutations", 8), ("signed_permutations", 1)])
 def test_permutations_of_columns(rng, symmetry, count):
     """The minima are the 48 signed permutation matrices."""
@@ -73,6 +76,7 @@ def test_thousands_of_entries_stay_apart(rng):
     assert groups.max() == expected.max() == len(set(zip(groups, expected, strict=True))) - 1
 
 
+@pytest.mark.slow
 def test_indexing_and_the_unseen_share(rng):
     starts = oracles.point(rng, (10_000, 4, 2))
     starts[0] = oracles.PAPER_STARTS[2]

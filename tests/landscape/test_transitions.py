@@ -19,6 +19,7 @@ def spin_glass(u, J):
     return J @ u @ u @ u
 
 
+@pytest.mark.slow
 def test_a_quartic_on_the_sphere_gives_the_cube(rng, capsys):
     network = sx.transitions(quartic, rng.normal(size=(2, 3)), progress=True)
     corners = np.asarray(network.minima.points)
@@ -73,6 +74,7 @@ def test_a_spin_glass_yields_every_saddle_for_a_tenth_of_the_work(rng):
         assert_allclose(network.barrier(i, j), heights[i, j] - network.minima.values[i])
 
 
+@pytest.mark.slow
 def test_the_gradient_flow_ends_where_an_ode_solver_does(rng):
     J, starts = rng.normal(size=(20, 20, 20)), oracles.point(rng, (100, 20, 1))[..., 0]
     S = J + J.transpose(1, 0, 2) + J.transpose(2, 0, 1)

@@ -18,7 +18,7 @@ class Ring(sx.LBFGS):
         return self
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("shape, is_complex", [((9, 3), True), ((5, 5), False)])
 def test_a_memory_of_one_takes_the_steps_of_the_general_form(rng, shape, is_complex):
     A, mu = oracles.symmetric(rng, np.arange(shape[0]), is_complex), np.arange(1.0, shape[1] + 1)
@@ -42,7 +42,7 @@ def uneven_rows(rng):
     return lambda U, B: oracles.distance(d * U, B), (d * oracles.point(rng, (40, 3)),), 0
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [close_eigenvalues, uneven_rows])
 def test_the_learnt_scaling_saves_two_thirds_of_the_gradients(rng, problem):
     (cost, args, least), start = problem(rng), oracles.point(rng, (40, 3))
@@ -55,6 +55,7 @@ def test_the_learnt_scaling_saves_two_thirds_of_the_gradients(rng, problem):
     assert 3 * scaled.evaluations < unscaled.evaluations
 
 
+@pytest.mark.slow
 def test_no_start_is_slowed_by_a_direction_that_moves_nothing(rng):
     noise = rng.normal(size=(100, 100))
     A = noise + noise.T

@@ -29,7 +29,7 @@ def total_distance(x, targets):
     return sum(oracles.distance(x[key], targets[key]) for key in x)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*METHODS, sx.LBFGS(1, sx.Polar())], ids=name)
 def test_every_form_of_leaf_at_once(rng, method, strict):
     def draw():
@@ -58,6 +58,7 @@ def test_every_retraction_finds_complex_eigenvectors_under_vmap(rng, method, ret
     assert_allclose(np.abs(A @ result.point - result.point * np.arange(1, 4)), 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_truncated_svd_over_a_pair(rng):
     M, weights = rng.normal(size=(7, 5)), np.array([2.0, 1.0])
     start = rng.normal(size=(7, 2)), rng.normal(size=(5, 2))
@@ -65,6 +66,7 @@ def test_truncated_svd_over_a_pair(rng):
     assert_allclose(U.T @ M @ V, np.diag(np.linalg.svd(M)[1][:2]), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_rigid_alignment_with_a_free_translation(rng):
     X, R, t = rng.normal(size=(40, 3)), oracles.point(rng, (3, 3)), 100 * rng.normal(size=3)
     start = {"R": np.eye(3) * np.linalg.det(R), "t": np.zeros(3)}
@@ -78,12 +80,14 @@ def test_rigid_alignment_with_a_free_translation(rng):
     assert_allclose(result.point["t"], t, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_unitary_procrustes(rng):
     A, B = oracles.gaussian(rng, (2, 9, 4), True)
     result = sx.minimize(sx.costs.procrustes(A, B), oracles.point(rng, (4, 4), True))
     assert_allclose(result.point, oracles.polar(A.conj().T @ B), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_leaves_keep_their_own_precision(rng, strict):
     targets = [oracles.point(rng, (4, 2)).astype(dtype) for dtype in ("float32", "float64")]
 
@@ -94,6 +98,7 @@ def test_leaves_keep_their_own_precision(rng, strict):
     assert result.converged and [x.dtype for x in result.point] == ["float32", "float64"]
 
 
+@pytest.mark.slow
 def test_trust_region_leaves_every_saddle_and_no_minimum():
     for start in [oracles.PAPER_STARTS[2], *oracles.PAPER_CRITICAL_POINTS]:
         result = sx.minimize(CASE_I, start, method=sx.TrustRegion())
@@ -103,6 +108,7 @@ def test_trust_region_leaves_every_saddle_and_no_minimum():
     assert flat.converged and flat.steps == 0
 
 
+@pytest.mark.slow
 def test_trust_region_leaves_a_shallow_saddle_in_many_dimensions():
     a = np.linspace(1, 100, 500)
     a[0] = a[1] - 1e-3
@@ -110,7 +116,7 @@ def test_trust_region_leaves_a_shallow_saddle_in_many_dimensions():
     assert_allclose(abs(result.point[0]), 1)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [sx.LBFGS, sx.ConjugateGradient, sx.TrustRegion])
 def test_a_preconditioner_cuts_the_work_fivefold(rng, kind):
     a, start = np.geomspace(1, 1e4, 100)[:, None], rng.uniform(size=(100, 2))
@@ -123,6 +129,7 @@ def test_a_preconditioner_cuts_the_work_fivefold(rng, kind):
     assert 5 * helped.evaluations < plain.evaluations
 
 
+@pytest.mark.slow
 def test_history_aux_and_summary(rng):
     start, args, _ = oracles.eigenproblem(rng)
 
@@ -147,6 +154,7 @@ def test_progress_shows_a_bar(capfd):
     assert f"{result.steps} steps" in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_like_leaves_share_one_stack_and_keep_their_own_scale(rng):
     targets, weights = oracles.point(rng, (12, 4, 2)), np.geomspace(1e-4, 1e4, 12)
 

@@ -15,6 +15,7 @@ def run(cost, start, step):
     return sx.minimize(cost, start, method=method, rtol=0, max_steps=300, history="points")
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("cost, start, value", RUNS)
 @pytest.mark.parametrize(
     "step", [sx.Constant(0.1), sx.Armijo(), sx.BarzilaiBorwein()], ids=oracles.name

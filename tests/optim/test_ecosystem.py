@@ -49,6 +49,7 @@ COMBINATIONS = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", COMBINATIONS)
 def test_combinations_reach_the_minimum_on_the_manifold(name):
     path = train(COMBINATIONS[name](), loss, start(), 800)
@@ -98,6 +99,7 @@ def test_a_flax_model_learns_a_rotation(rng, mask, float32):
     assert_allclose(model.bias[...], 1, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["adam", "adamw"])
 def test_an_equinox_model_with_a_mask_shaped_like_it(rng, name):
     teacher, model = (eqx.nn.MLP(4, 2, 3, 1, jnp.tanh, key=jax.random.key(i)) for i in (0, 1))
@@ -115,6 +117,7 @@ def test_an_equinox_model_with_a_mask_shaped_like_it(rng, name):
     assert all(oracles.infeasibility(layer.weight) < 1e-13 for layer in trained.layers)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_a_checkpoint_continues_bit_for_bit(name, tmp_path):
     optimizer = OPTIMIZERS[name](DECAY, constrained=MASK)

@@ -83,6 +83,7 @@ def run(optimizer, start, gradient, steps):
     return jax.lax.scan(step, start, steps)[0]
 
 
+@pytest.mark.mostly_slow
 @every_optimizer
 def test_one_spike_does_no_lasting_harm(make, float32):
     (U, T), optimizer = sx.random_point(KEY, (2, 64, 16)), make(0.01)
@@ -101,6 +102,7 @@ def test_one_spike_does_no_lasting_harm(make, float32):
     assert loss(1e30, 0) < (np.inf if make is OPTIMIZERS["adamw"] else 0.1)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "name, dtype", [("adam", "bfloat16"), ("adamw", "bfloat16"), ("adam", "float16")]
 )
@@ -126,6 +128,7 @@ def test_rounding_is_unbiased(float32):
     assert_allclose(np.sum(update.astype("f4") * turn.astype("f4"), axis=1).mean(), 2e-4, rtol=0.25)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "shape, is_complex", [((40, 6), False), ((30, 20), True), ((12, 12), False), ((128, 32), True)]
 )
@@ -173,6 +176,7 @@ def test_the_other_arguments_of_optax_mean_the_same():
     }
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_a_long_stack_steps_like_its_parts(rng, make):
     start, target = oracles.point(rng, (2, 70, 3, 2))

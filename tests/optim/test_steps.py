@@ -76,6 +76,7 @@ def test_every_form_of_leaf_trains(rng, make):
     assert loss(jax.tree.map(lambda x: x[-1], path)) < 1e-6
 
 
+@pytest.mark.slow
 @every_optimizer
 @pytest.mark.parametrize(
     "shape, rate, steps", [((20, 5), 0.01, 100_000), ((6, 6), 1e-6, 100_000), ((20, 5), 1e3, 500)]
@@ -95,6 +96,7 @@ def noisy_path(optimizer, start, steps):
     return np.asarray(jax.lax.scan(step, (start, optimizer.init(start)), noise)[1])
 
 
+@pytest.mark.mostly_slow
 @every_optimizer
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 def test_half_precision_weights_stay_within_their_rounding(make, dtype, float32):
@@ -104,6 +106,7 @@ def test_half_precision_weights_stay_within_their_rounding(make, dtype, float32)
     assert max(map(oracles.infeasibility, path[::20])) <= float(jnp.finfo(dtype).eps) * np.sqrt(5)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("make", [sx.optim.sgd, sx.optim.adam])
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float32, jnp.complex128])
 def test_a_zero_gradient_moves_nothing(make, dtype):
@@ -140,6 +143,7 @@ def test_update_needs_params(make):
         make(0.1).update(np.eye(2), make(0.1).init(np.eye(2)))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "shape, rate",
     [
@@ -163,6 +167,7 @@ def test_the_default_step_rotates_weights_and_momentum_together(rng, shape, rate
         assert_allclose(found, U, rtol=0, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(200, 40), (48, 48)])
 @pytest.mark.parametrize("rate, steps", [(1e-4, 3000), (0.1, 1000), (1e3, 200)])
 def test_weights_whose_drift_is_sampled_stay_feasible(shape, rate, steps, float32):
@@ -195,6 +200,7 @@ def test_adam_stays_feasible_where_the_gradient_is_almost_all_normal(rng, shape,
     assert np.abs(path[500] - target).max() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1e-5, 0.1, 2.0])
 def test_a_run_can_be_differentiated_by_its_learning_rate(rng, rate):
     start, target = oracles.point(rng, (2, 30, 5))

@@ -64,7 +64,7 @@ def test_a_restart_on_a_zero_residual_solution_returns_at_once(rng, method, dtyp
         assert again.converged and again.steps == 0
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @every_method
 @both_precisions
 def test_tight_tolerances_are_reached_or_given_up_promptly(rng, method, dtype):
@@ -79,6 +79,7 @@ def test_tight_tolerances_are_reached_or_given_up_promptly(rng, method, dtype):
         assert beyond.steps < 3 * result.steps + 200 and beyond.grad_norm < atol
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("dtype, bound", [("float32", 1e-5), ("float64", 1e-13)])
 def test_feasibility_holds_through_a_long_run(rng, method, dtype, bound):
@@ -88,6 +89,7 @@ def test_feasibility_holds_through_a_long_run(rng, method, dtype, bound):
     assert oracles.infeasibility(result.point) <= bound * np.sqrt(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("retraction", oracles.RETRACTIONS, ids=oracles.name)
 def test_feasibility_holds_through_a_run_that_never_settles(rng, retraction):
     start, args = problem(rng, "float32")
@@ -97,7 +99,7 @@ def test_feasibility_holds_through_a_run_that_never_settles(rng, retraction):
     assert oracles.infeasibility(result.point) <= 1e-5 * np.sqrt(3)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @every_method
 def test_default_settings_converge_in_jax_default_precision(rng, method, float32):
     start, args, least = oracles.eigenproblem(rng, 60, 4, "float32")
@@ -106,6 +108,7 @@ def test_default_settings_converge_in_jax_default_precision(rng, method, float32
     assert_allclose(result.value, least, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_normal_gradient_does_not_loosen_the_tolerance(rng):
     start, (A, mu), _ = oracles.eigenproblem(rng)
     result = sx.minimize(oracles.brockett, start, (A + 1e6 * np.eye(8), mu))
@@ -113,6 +116,7 @@ def test_a_large_normal_gradient_does_not_loosen_the_tolerance(rng):
     assert_allclose(np.abs(result.point.T @ np.linalg.eigh(A)[1][:, :3]), np.eye(3), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_leaf_converges_on_its_own_scale(rng):
     targets = oracles.point(rng, (2, 5, 2))
 

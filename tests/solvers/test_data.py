@@ -21,6 +21,7 @@ FORMATS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", FORMATS)
 def test_built_in_costs_take_sparse_matrices(rng, convert):
     U, B, C = oracles.gaussian(rng, (6, 2), True), rng.normal(size=(6, 2)), rng.normal(size=(2, 2))
@@ -35,6 +36,7 @@ def test_built_in_costs_take_sparse_matrices(rng, convert):
         jax.tree.map(assert_allclose, found, wanted)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "convert, product",
     [
@@ -50,6 +52,7 @@ def test_scipy_matrices_in_args_mean_what_they_do_in_scipy(rng, convert, product
     assert_allclose(result.value, np.linalg.eigvalsh(A + A.T)[:2].sum() / 2)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_stays_sparse(rng):
     A = scipy.sparse.diags_array(np.r_[1, 2, np.full(199_998, 9.0)])
     result = sx.minimize(sx.costs.brockett(A, [2.0, 1.0]), rng.normal(size=(200_000, 2)), atol=1e-7)

@@ -37,7 +37,7 @@ def test_a_start_of_full_rank_is_projected(start):
     assert_allclose(result.point, oracles.polar(np.array(start, float)), atol=1e-14)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "start, cause",
     [
@@ -120,6 +120,7 @@ def test_a_bad_option_says_what_to_change(call, remedy):
         call()
 
 
+@pytest.mark.slow
 def test_a_bad_traced_option_gets_a_status():
     result = jax.jit(lambda rtol: sx.minimize(CASE_I, START, rtol=rtol))(-1.0)
     assert result.status == sx.Status.INVALID_OPTION
@@ -138,7 +139,7 @@ def fenced(U, target, weight, floor, beyond):
     return weight * oracles.distance(U, target) + jnp.where(U[0, 0] < floor, beyond, 0.0)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL, ids=IDS)
 def test_trouble_is_stepped_around_or_reported(method):
     def solve(start, target, weight=1.0, floor=-2.0, beyond=0.0):
@@ -166,7 +167,7 @@ def test_a_constant_step_is_halved_until_the_cost_is_finite():
     assert result.history.step_size[1] == 0.125 and result.steps == 1
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [lambda U: 2.5, lambda U: jnp.sum(U * U)])
 def test_a_cost_that_is_constant_on_the_manifold_converges_at_once(rng, cost):
     result = sx.minimize(cost, rng.normal(size=(30, 4)))
@@ -183,6 +184,7 @@ def test_a_wrong_gradient_stalls(rng, method):
     assert result.value < CASE_I(start) + 1e-9
 
 
+@pytest.mark.slow
 def test_an_unbounded_cost_does_not_converge():
     result = sx.minimize(
         lambda x: x[1] * (2 + x[0][0]), (np.ones(3), 1.0), constrained=(True, False)
@@ -198,6 +200,7 @@ def test_a_narrowed_start_warns_once(float32):
         sx.minimize(oracles.distance, START.tolist(), START.astype("float32"))
 
 
+@pytest.mark.slow
 def test_a_gradient_whose_squares_underflow_is_not_taken_for_zero(float32):
     def cost(u):
         return jnp.exp(80 * u[0])
@@ -207,3 +210,9 @@ def test_a_gradient_whose_squares_underflow_is_not_taken_for_zero(float32):
         assert not result.converged or result.point[0] < -0.999
         result = sx.minimize(cost, result.point)
     assert result.converged
+
+
+@pytest.mark.slow
+def test_a_trial_with_a_nan_gradient_leaves_no_trace_in_the_memory():
+    result = sx.minimize(lambda u: u[1] - 0.1 * jnp.sqrt(u[1]), np.ones(3), method=sx.LBFGS())
+    assert result.converged and result.point[1] == pytest.approx(0.05**2)

@@ -58,6 +58,7 @@ def test_noise_and_nan_are_not_taken_for_a_pass():
     assert "gradient is NaN" in sx.check_gradient(lambda u: jnp.linalg.norm(u[1:]), u).cause
 
 
+@pytest.mark.slow
 def test_a_solve_with_a_wrong_gradient_points_to_the_check(rng):
     U, (A, mu), _ = eigenproblem(rng)
     result = sx.minimize(sx.with_gradient(slipped), U, (A, mu, np.array([-1.0, 0, 0, 0, 0])))

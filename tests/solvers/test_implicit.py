@@ -33,7 +33,7 @@ WAYS = {
 }
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_derivatives_agree_with_differences(rng, way, strict):
     start, (A, mu), _ = oracles.eigenproblem(rng, 6, 2)
@@ -115,6 +115,7 @@ def test_an_unconverged_solve_gives_the_partial_derivative_of_its_value(rng):
     assert_allclose(gradient, (result.point * mu) @ result.point.T, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks(rng, strict):
     start, (A, mu), _ = oracles.eigenproblem(rng, 4, 2)
 

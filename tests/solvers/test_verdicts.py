@@ -51,7 +51,7 @@ def test_no_converged_is_far_from_the_answer(dtype, spectrum, condition, unit, d
         assert "float64" in result.message or result.status == sx.Status.MAX_STEPS
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("load, p", [(load_breast_cancer, 7), (load_wine, 6)])
 def test_components_of_data_in_raw_units(rng, dtype, load, p):
@@ -61,6 +61,7 @@ def test_components_of_data_in_raw_units(rng, dtype, load, p):
         assert degrees_off(result, A) < 1 if result.converged else "use float64" in result.message
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("method", [None, sx.LBFGS(), sx.ConjugateGradient()], ids=oracles.name)
 def test_every_saddle_is_left_and_no_minimum(method):
     for start in [oracles.PAPER_STARTS[2], *oracles.PAPER_CRITICAL_POINTS]:
@@ -79,6 +80,7 @@ def powers(u, a, b, c):
     return a * u[0] ** 2 + b * u[1] ** 3 + c * u[1] ** 4
 
 
+@pytest.mark.slow
 @both_precisions
 def test_flat_points_are_told_apart(rng, dtype):
     pole = np.array([0, 0, 1], dtype)
@@ -102,7 +104,7 @@ def rigid(x, X, Y):
     return jnp.sum((X @ x["R"] + x["t"] - Y) ** 2)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("method", [None, sx.SteepestDescent(), sx.TrustRegion()], ids=oracles.name)
 def test_the_units_of_a_free_leaf_do_not_matter(rng, dtype, method):
@@ -127,6 +129,7 @@ def test_the_units_of_a_free_leaf_do_not_matter(rng, dtype, method):
     assert max(work) < 3 * min(work)
 
 
+@pytest.mark.slow
 def test_free_leaves_of_like_form_have_units_of_their_own(rng):
     units, target = np.array([1e-7, 1.0, 1e6]), rng.normal(size=3)
 

@@ -52,6 +52,7 @@ def slsqp(start, args):
     return found.x.reshape(6, 2), -found.multipliers[:2], found.multipliers[5:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_point_and_multipliers_are_those_of_slsqp(seed):
     start, args = problem(seed)
@@ -66,6 +67,7 @@ def test_point_and_multipliers_are_those_of_slsqp(seed):
     assert not sx.check_critical(energy, free, args, terms=TERMS).is_critical
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit, units", [(1e9, (1, 1)), (1e-9, (1e6, 1e-6)), (1, (1e-9, 1e9))])
 def test_units_of_the_cost_and_of_each_constraint_change_nothing(unit, units):
     one, other = (
@@ -199,3 +201,9 @@ def test_a_robust_rigid_fit_has_a_free_translation_in_any_unit(rng):
         result = sx.minimize(no_cost, start, args, constrained=(True, False), terms=terms)
         assert result.converged and np.abs(result.point[0] - R).max() < 1e-8
         np.testing.assert_allclose(result.point[1] / unit, [1, 2, 3], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_an_atol_in_the_units_of_a_large_cost_does_not_excuse_a_violation():
+    result = sx.minimize(energy, *problem(0, 1e9), terms=TERMS, atol=1e3)
+    assert result.converged and result.grad_norm <= 1e3 and result.violation < 1e-6

@@ -33,6 +33,7 @@ def test_derivatives_are_those_of_the_closed_form(of):
         np.testing.assert_allclose(x, y, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level, slope", [(0.6, 0.75), (0.9, 0.0)])
 def test_an_inequality_has_a_derivative_only_while_it_is_active(level, slope):
     point, change = _bounded_jvp(level)
@@ -57,6 +58,7 @@ def test_vmap_over_weights_gives_a_status_for_a_bad_one():
     np.testing.assert_allclose(result.point[:2], [shrunk(B, w)[0] for w in weights[:2]], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_watching_shows_the_value_with_its_terms():
     def solve(**options):
         def cost(u, b):
@@ -133,6 +135,7 @@ def test_a_search_for_saddles_refuses_terms_by_name(search):
         search(linear, START[None, :, None], B, terms=[L1(1.0)])
 
 
+@pytest.mark.slow
 def test_a_stall_on_a_kink_points_to_terms():
     result = sx.minimize(lambda u, b: linear(u, b) + jnp.abs(u).sum(), START, B)
     assert result.status == sx.Status.STALLED and "terms=" in result.message

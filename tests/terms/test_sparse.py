@@ -57,11 +57,13 @@ def test_compressed_modes_reach_the_published_value(n, p, weight, published):
     assert least_residual(U, np.asarray(jax.grad(roughness)(U, 50 / n)), weight) < 2e-7
 
 
+@pytest.mark.slow
 def test_a_path_of_weights_compiles_once_and_starts_at_eigh(compilations):
     C = np.cov(load_digits().data.T / 16)
     start = sx.random_point(jax.random.key(0), (64, 3))
     result = sx.minimize(variance, start, C, terms=[L1(0.0)])
     assert result.value == pytest.approx(-np.linalg.eigvalsh(C)[-3:].sum(), rel=1e-12)
+    assert sx.minimize(variance, result.point, C, terms=[L1(0.0)]).steps == 0
     compilations.clear()
     weights = np.linspace(0.01, 0.3, 12)
     path = [result := sx.minimize(variance, result.point, C, terms=[L1(w)]) for w in weights]
@@ -78,9 +80,10 @@ def test_a_path_of_weights_compiles_once_and_starts_at_eigh(compilations):
         return sx.check_critical(variance, U, C, terms=[L1(weight)]).is_critical
 
     assert is_critical(U, weight) and is_critical(path[0].point, weights[0])
-    assert not is_critical(U, 0.99 * weight) and not is_critical(start, weight)
+    assert not is_critical(path[0].point, 0.99 * weights[0]) and not is_critical(start, weight)
 
 
+@pytest.mark.slow
 def test_the_units_of_the_cost_change_nothing(rng):
     C, start = np.cov(load_digits().data.T / 16), sx.random_point(jax.random.key(1), (64, 3))
     one, *others = (

@@ -92,6 +92,7 @@ def test_a_change_is_seen(kind, monkeypatch):
     assert_allclose(sx.minimize(cost, W, args, atol=1e-8).value, -3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
 def test_a_change_in_nothing_but_a_custom_derivative_is_seen(kind):
     factor = [1.0]

@@ -71,7 +71,7 @@ COSTS = {
 }
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", COSTS)
 def test_unusual_costs_work_even_with_hessian_products(kind):
     cost, args = COSTS[kind]()
@@ -96,6 +96,7 @@ def test_new_data_and_options_compile_nothing(compilations):
     assert_allclose([result.value for result in results], 2 * LEAST)
 
 
+@pytest.mark.slow
 def test_a_fresh_function_with_the_same_body_compiles_nothing(compilations):
     calls = []
 
@@ -135,6 +136,7 @@ def test_changed_outside_values_are_noticed():
     assert_allclose(value(), 8.2)
 
 
+@pytest.mark.slow
 def test_fresh_lambdas_leave_nothing_behind():
     def scaled_by(x, i):
         return lambda u: jnp.sum(x * u) + i

@@ -94,11 +94,9 @@ class Metric:
         fd, gd, yy, gg, cc = map(problem.space.total, zip(*totals, strict=True))
         move = move._replace(slope=fd)
         outcome = outcome_of(problem, here, move, trial._replace(grad_norm=jnp.sqrt(gg)), gd)
-        s, y, sy = (
-            scaled(move.length, move.direction),
-            subtract(g, here.gradient),
-            move.length * (gd - fd),
-        )
+        s = scaled(move.length, move.direction)
+        y = subtract(g, here.gradient)
+        sy = move.length * (gd - fd)
         verdict = Verdict.on(problem, move, outcome, sy, yy, jnp.sqrt(cc))
 
         pair = Pair(verdict.keep, sy, jnp.where(verdict.keep, sy / yy, self.usual), self.fading)
