@@ -35,6 +35,7 @@ FEWEST = {
     "ica": 25,
     "gates": 723,
 }
+COMPARED = ["phase_sync", "thomson_steep", "eig_wishart", "kohn_sham", "lda_wine", "gates"]
 METHODS = {
     "default": None,
     "`LBFGS()`": sx.LBFGS(),
@@ -125,9 +126,10 @@ def against_pymanopt(effort: Effort) -> Table:
 
 def among_methods(effort: Effort) -> Table:
     table = Table(["problem", *METHODS])
-    for name, _ in effort.some(FEWEST):
+    for name in ["ica"] if effort.toy else COMPARED:
         instance = Instance(PROBLEMS[name]())
-        results = [instance.solve(method=x, max_evaluations=20_000) for x in METHODS.values()]
+        methods = [method for _, method in effort.some(METHODS)]
+        results = [instance.solve(method=x, max_evaluations=20_000) for x in methods]
         table.add(
             f"`{name}`", *(x.evaluations if instance.is_right(x) else "miss" for x in results)
         )
