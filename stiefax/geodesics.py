@@ -26,6 +26,7 @@ from .geometry.stiefel import defect, polish
 __all__ = ["distance", "exp", "log", "mean"]
 
 _BETAS = {"euclidean": 1.0, "canonical": 0.5}
+_HALF_TURN = 0.99999 * math.pi  # less what rounding may take off
 _MOST_DEFECT = 1e-3  # of a point that is taken for orthonormal
 
 
@@ -95,8 +96,8 @@ def _joined(U: Any, V: Any, metric: str) -> tuple[Leaf, Array, Array]:
 
 def _may_be_long(U: Array, Z: Array, beta: float) -> bool:
     if U.shape[-2] == U.shape[-1]:
-        return bool(np.linalg.matrix_norm(gram(U, Z), ord=2).max() > 0.999 * math.pi)
-    radius = 0.999 * math.pi if beta == 1 else 2.001 if jnp.iscomplexobj(U) else 2.8
+        return bool(np.linalg.matrix_norm(gram(U, Z), ord=2).max() > _HALF_TURN)
+    radius = _HALF_TURN if beta == 1 else 2.001 if jnp.iscomplexobj(U) else 2.8
     return _each(shooting.squared_length, beta, U, Z).max() > radius**2
 
 

@@ -71,7 +71,8 @@ def test_a_point_sharded_by_rows_exchanges_only_small_matrices(rng, method, axis
     assert_allclose(result.point, target, atol=1e-8)
     pattern = r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\("
     exchanged = re.findall(r"\[([\d,]+)\]", " ".join(re.findall(pattern, compiled.as_text())))
-    assert exchanged and max(np.prod(list(map(int, x.split(",")))) for x in exchanged) <= p * p
+    most = 30 if method is None else p * p  # the default's second stage remembers 30 steps
+    assert exchanged and max(np.prod(list(map(int, x.split(",")))) for x in exchanged) <= most
 
 
 @pytest.mark.slow

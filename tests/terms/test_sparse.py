@@ -98,14 +98,14 @@ def test_the_units_of_the_cost_change_nothing(rng):
 @pytest.mark.slow
 def test_rows_and_entries_vanish_together_in_a_complex_point(rng, strict):
     C, start = covariance(rng, 12, complex), np.linalg.qr(covariance(rng, 12, complex))[0][:, :2]
-    result = sx.minimize(variance, start, C, terms=[L21(0.5), L1(0.15)])
+    result = sx.minimize(variance, start, C, terms=[L21(1.0), L1(0.15)])
     U, (rows, entries) = np.asarray(result.point), jax.device_get(result.duals)
     norms = np.linalg.norm(U, axis=1, keepdims=True)
     kept = norms[:, 0] > 0
     assert result.converged and result.feasibility < 1e-14 and 2 <= kept.sum() < 12
-    np.testing.assert_allclose(rows[kept], 0.5 * U[kept] / norms[kept], atol=1e-7)
+    np.testing.assert_allclose(rows[kept], U[kept] / norms[kept], atol=1e-7)
     np.testing.assert_allclose(entries[U != 0], 0.15 * np.sign(U[U != 0]), atol=1e-7)
-    assert np.linalg.norm(rows, axis=1).max() < 0.5 + 1e-12 and np.abs(entries).max() < 0.15 + 1e-12
+    assert np.linalg.norm(rows, axis=1).max() < 1 + 1e-12 and np.abs(entries).max() < 0.15 + 1e-12
     assert np.linalg.norm(sx.tangent(U, -2 * C @ U + rows + entries)) < 1e-7
 
 
