@@ -5,7 +5,7 @@ ends lower than the point only at a saddle, and shows the softest curvature on i
 directions take no part in it, as a kick along them costs nothing. The second run is Newton's step.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,7 @@ class Model:
         blank = self._start(here.gradient, kick)
         slope = self.extent(self.displacement(here.gradient))
 
-        noise = self.site.problem.noise  # a metric's, which Newton's step would chase in vain
+        noise: Any = self.site.problem.noise  # a metric's, which Newton's step would chase in vain
         noise = 0 if noise is None else ratio(noise / 2, space.total(self.site.scales), 0)
 
         def run(turn: Array, runs: tuple[_Descent, _Descent]) -> tuple[_Descent, _Descent]:
