@@ -1,6 +1,7 @@
 """The real problems: the default method beside Pymanopt, and beside our other methods."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from .cases import REDUCTION
 from .manifolds import pymanopt_solver
 from .problems import PROBLEMS, Problem
 from .tables import Table, duration, geometric_mean, spread
-from .timing import Effort, clock, forget, ratios, repeated, summary
+from .timing import SLOW, Effort, clock, forget, ratios, repeated, summary
 
 # The fewest evaluations that any method of ours or Pymanopt's is known to have needed, on seed 0.
 FEWEST = {
@@ -35,6 +36,7 @@ FEWEST = {
     "ica": 25,
     "gates": 723,
 }
+SEEDS = 3
 COMPARED = ["phase_sync", "thomson_steep", "eig_wishart", "kohn_sham", "lda_wine", "gates"]
 METHODS = {
     "default": None,
@@ -78,19 +80,20 @@ class Instance:
 
 
 def against_pymanopt(effort: Effort) -> Table:
-    """Each round has a seed of its own. Pymanopt keeps the method that was faster in the first."""
+    """The rounds go through the seeds. Pymanopt keeps the method that was faster in the first."""
     table = Table(["problem", "evaluations", "stiefax", "Pymanopt", "its method"])
     leads, excesses = [], []
     for name, fewest in effort.some(FEWEST):
         methods, counts, ours, theirs = ["TrustRegions", "ConjugateGradient"], [], [], []
-        for seed in range(effort.rounds):
-            instance = Instance(PROBLEMS[name](seed))
+        instances = [Instance(PROBLEMS[name](seed)) for seed in range(min(effort.rounds, SEEDS))]
+        for instance in instances:
             result = instance.solve()
             counts.append(int(result.evaluations) if instance.is_right(result) else None)
+        for instance in itertools.islice(itertools.cycle(instances), effort.rounds):
             solve = functools.partial(lambda x, atol: x.solve(atol=atol).point, instance)
             solve(instance.tolerance)  # compile
             ours.append(instance.seconds(solve))
-            if theirs[:2] != [None, None]:
+            if sum(x or SLOW / 2 for x in theirs) < SLOW / 2:
                 trials = {x: instance.seconds(pymanopt_solver(instance, x)) for x in methods}
                 methods = [min(trials, key=lambda x: trials[x] or np.inf)]
                 theirs.append(trials[methods[0]])
