@@ -60,7 +60,8 @@ def main() -> None:
             table = SECTIONS[section](Effort(options.toy))
             print(table, *table.targets * (not options.toy), "", sep="\n", flush=True)
             page = "architecture.md" if section == "rewrites" else "performance.md"
-            tables.insert(docs / page, section, str(table))
+            if section != "digits":  # it is only printed
+                tables.insert(docs / page, section, str(table))
             forget()
 
 
