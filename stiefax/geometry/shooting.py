@@ -28,7 +28,7 @@ def squared_length(U: Array, Z: Array, beta: float) -> Array:
 
 
 def expm(X: Array) -> Array:
-    """Return exp(X) by scaling and squaring. JAX's own takes ten times as long to compile here."""
+    """Return exp(X) by scaling and squaring. JAX's own makes `log` far slower to compile."""
     halvings = jnp.maximum(jnp.ceil(jnp.log2(jnp.abs(lax.stop_gradient(X)).sum(axis=0).max())), 0)
     identity, small = eye_like(X), scale(0.5**halvings, X)
 

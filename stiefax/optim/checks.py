@@ -27,8 +27,8 @@ def check_weights(weights: Weights) -> None:
         if isinstance(array, jax.ShapeDtypeStruct) or is_traced((array, metric)):
             if leaf.layout == Matrices() and len(leaf.shape) == 1 and "bias" in leaf.path:
                 warn(
-                    f"params{leaf.path} is constrained to norm 1, and a traced init cannot "
-                    "be checked. If it is zero it will never move. Mark it False in `constrained`."
+                    f"params{leaf.path} is constrained to norm 1, and a traced init cannot check "
+                    "it. If it is zero it will never move. Mark it False in `constrained`."
                 )
             continue
         with jax.ensure_compile_time_eval():

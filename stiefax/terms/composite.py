@@ -54,6 +54,11 @@ class Composite(Objective):
         return sorted({part.leaf for part in self.parts if part.leaf is not None})
 
     @property
+    def is_valid(self) -> Array:
+        """Whether every weight is in range, which a traced one may not be."""
+        return jnp.stack([jnp.bool_(part.term.is_valid) for part in self.parts]).all()
+
+    @property
     def in_users_coordinates(self) -> Any:
         return dataclasses.replace(self, space=dataclasses.replace(self.space, metrics=()))
 

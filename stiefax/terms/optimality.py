@@ -85,6 +85,6 @@ def best_lagrangian(objective: Composite, point: Vector, rtol: Array) -> tuple[L
     end = lax.while_loop(
         going, step, _Search(none, none, problem.number(0), unknown, unknown, jnp.int32(0))
     )
-    is_valid = jnp.stack([jnp.bool_(part.term.is_valid) for part in objective.parts]).all()
+    is_sound = objective.is_valid & jnp.isfinite(gauge.site.here.value)
     lagrangian = objective.as_a(Lagrangian, end.duals, zeros_like(tuple(rates)), arrays)
-    return lagrangian, (end.residual <= rtol) & is_valid & jnp.isfinite(gauge.site.here.value)
+    return lagrangian, (end.residual <= rtol) & is_sound

@@ -78,8 +78,9 @@ class TermsTask(Task):
             return tuning, objective.smoothed(tuning).differentiate(point)[1]
 
         tuning, notes = jax.tree.map(jnp.zeros_like, jax.eval_shape(first, objective, point))
-        is_valid = jnp.stack([jnp.bool_(part.term.is_valid) for part in objective.parts]).all()
-        status = jnp.where(is_valid, record.result.status, jnp.int32(Status.INVALID_OPTION))
+        status = jnp.where(
+            objective.is_valid, record.result.status, jnp.int32(Status.INVALID_OPTION)
+        )
         unknown = jnp.full_like(notes.breaches, jnp.nan)
         notes = notes._replace(value=jnp.full_like(notes.value, jnp.nan), breaches=unknown)
         record = record.updated(aux=notes, status=status)
