@@ -8,6 +8,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from ._devices import platform
+
 NEWEST_TESTED = (0, 12)
 
 F = TypeVar("F", bound=Callable)
@@ -31,12 +33,6 @@ def tuned_versions() -> dict[str, Callable]:
         raise ValueError(f"STIEFAX_TUNING must be 0, 1 or unset, but it is {choice!r}.")
     wanted = choice == "1" if choice else jax.__version_info__[:2] <= NEWEST_TESTED
     return _imported() if wanted and platform() == "cpu" else {}
-
-
-def platform() -> str:
-    """Return the kind of device on which new arrays are made."""
-    device = jax.default_device.value or jax.default_backend()
-    return device if isinstance(device, str) else device.platform
 
 
 @functools.cache

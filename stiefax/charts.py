@@ -6,14 +6,13 @@ in n×n matrices or whole bases, so they are for study: the solvers do not use t
 
 import itertools
 import math
-import os
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._devices import memory
 from ._values import is_traced
 from .geometry import pivoted
 from .geometry.linalg import adjoint, epsilon, eye_like, matmul
@@ -90,22 +89,14 @@ def _tall(U: Any) -> Array:
 
 def _check_room(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
     """Raise unless the device has room for the few arrays of this shape that a formula holds."""
-    size, memory = math.prod(shape) * dtype.itemsize, _memory()
-    if _COPIES * size > memory:
+    size, room = math.prod(shape) * dtype.itemsize, memory()
+    if _COPIES * size > room:
         raise ValueError(
             f"stiefax.charts.{name} forms arrays of {'×'.join(map(str, shape))}, which take "
             f"{size / 2**30:,.1f} GiB each, and {_COPIES} of them do not fit in "
-            f"{memory / 2**30:,.0f} GiB. The charts are for small examples: "
+            f"{room / 2**30:,.0f} GiB. The charts are for small examples: "
             "stiefax.PivotedCayley()(U, Z) takes the paper's step without them."
         )
-
-
-def _memory() -> int:
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return 2**35
 
 
 def _full_rank(U: Array, rows: Any) -> Array:

@@ -62,6 +62,7 @@ def test_imports_point_one_way(layer, below):
     for path in (ROOT / "stiefax" / layer).rglob("*.py"):
         source = path.read_text("utf-8")
         allowed = {
+            "_devices",
             "_sharding",
             "_tuning",
             "_values",

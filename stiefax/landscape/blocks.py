@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from .._tuning import platform, tunable
+from .._devices import cores, platform
+from .._tuning import tunable
 from ..solvers.batches import best_width, fitting, power_of_two_below, side_by_side, with_atol
 from ..solvers.implicit import differentiable_solve
 from ..solvers.result import Result
 from ..solvers.rounds import solve
 from ..solvers.task import Task
 from ..tracing.compiling import merge, split
-from .threads import cores
 
 _BLOCK_STARTS = 512  # for each lane in a call from Python
 _SPARE_THREADS = 2  # to keep the cores busy while others are in Python

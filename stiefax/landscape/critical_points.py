@@ -77,7 +77,7 @@ class GaussNewton(Method):
         return problem.space.size(here.point) / 4
 
     def advance(self, problem: Problem, here: Iterate, state: Array) -> tuple[Trial, Array]:
-        hessian = problem.hessian(here.point)
+        hessian = problem.hessian(here)
         uphill = hessian(here.gradient)
         reduction = jnp.maximum(forcing(problem, here) ** 2, 10 * problem.epsilon)
         newton = truncated_cg(

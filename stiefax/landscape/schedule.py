@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._tuning import platform
+from .._devices import platform
 from ..solvers.batches import with_atol
 from ..solvers.direct import seconds_per_evaluation, stretches
 from ..solvers.result import Result, Status

@@ -1,7 +1,6 @@
 """Worker threads that see the caller's JAX configuration, which is kept for each thread apart."""
 
 import contextlib
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -23,9 +22,3 @@ def as_configured(function: Callable) -> Callable:
             return function(*args)
 
     return call
-
-
-def cores() -> int:
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -109,10 +109,11 @@ class Problem:
         """Return the feasible point a tiny step along a tangent direction."""
         return self.space.map(stiefel.polish, lambda x: x, add_scaled(point, length, direction))
 
-    def hessian(self, point: Vector) -> Operator:
+    def hessian(self, here: Iterate) -> Operator:
         """Return the Riemannian Hessian, Z ↦ tangent(U, ∇²G[Z] − ZΣ)."""
-        (_, _, ambient), derivative = self.objective.linearize(self.stretched(point))
-        return self.hessian_from(point, ambient, derivative)
+        objective = self.objective.near(here.aux)
+        (_, _, ambient), derivative = objective.linearize(self.stretched(here.point))
+        return self.hessian_from(here.point, ambient, derivative)
 
     def hessian_from(self, point: Vector, ambient: Vector, derivative: Operator) -> Operator:
         """Do the same from ∇G and its derivative, in the user's units."""

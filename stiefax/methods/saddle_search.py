@@ -36,7 +36,7 @@ class SaddleSearch(Method):
         return _State(zeros_like(here.point), jnp.bool_(False), problem.number(_STRIDE))
 
     def advance(self, problem: Problem, here: Iterate, state: _State) -> tuple[Trial, _State]:
-        space, hessian, g = problem.space, problem.hessian(here.point), here.gradient
+        space, hessian, g = problem.space, problem.hessian(here), here.gradient
         # The gradient has no part along a symmetry, so a search from it passes over those.
         seed = select(state.is_unstable, space.tangent(here.point, state.mode), g)
         gentle, mode, curvature = _softest(problem, hessian, seed)

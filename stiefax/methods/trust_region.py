@@ -38,7 +38,7 @@ class TrustRegion(PreconditionedMethod):
     def advance(self, problem: Problem, here: Iterate, state: Array) -> tuple[Trial, Array]:
         # Along a symmetry of the cost the curvature is of the order of the gradient, with either
         # sign. Without a shift above that, the steps run off to the boundary along it.
-        hessian = problem.hessian(here.point)
+        hessian = problem.hessian(here)
         shift = here.grad_norm / problem.space.size(here.point)
         newton = truncated_cg(
             problem.space,

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._tuning import platform, tunable
+from .._devices import memory, platform
+from .._tuning import tunable
 from ..geometry.vectors import Vector
 from .result import Result
 from .rounds import solve
@@ -33,10 +34,7 @@ def fitting(task: Task) -> int:
     each = 8 * (points * space.entries + objective.intermediates) + history_bytes(
         space, task.settings
     )
-    if platform() == "cpu":
-        return max(_CPU_BYTES // each, 1)
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**33)
-    return max(memory // 8 // each, 1)
+    return max((_CPU_BYTES if platform() == "cpu" else memory() // 8) // each, 1)
 
 
 def best_width(task: Task, traced: bool) -> int:

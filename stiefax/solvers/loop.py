@@ -113,10 +113,9 @@ class Leg:
 
     def _trial(self, problem: Problem, atol: Array, state: State) -> State:
         settings, here, endless = self.task.settings, state.here, atol < 0
-        objective = problem.objective.near(here.aux)
+        objective = problem.objective
         problem = dataclasses.replace(
             problem,
-            objective=objective,
             aim=jnp.maximum(state.aim, atol * here.grad_norm / problem.users_grad_norm(here)),
             allowance=(settings.max_evaluations - state.evaluations) // objective.price,
         )

@@ -43,7 +43,9 @@ class Cause(enum.IntEnum):
     NO_HESSIAN = 4
     NO_ZERO = 5
     MULTIPLIERS = 6
-    KINKS = 64  # added to any other, if the cost may not be smooth
+    # Added to any other if the cost may not be smooth. As a static field, it would keep the results
+    # of two costs from being stacked.
+    KINKS = 64
 
 
 _GO_ON = "continue from result.point, or try another method or a preconditioner."

@@ -46,11 +46,7 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
     )
     problem, here = site.problem, site.here
     scale = space.total(site.scales) if task.measures else record.scale / problem.unit
-    new = record.at(problem, here)._replace(scale=jnp.maximum(scale, here.grad_norm) * problem.unit)
-    new = new.updated(evaluations=before.evaluations + task.verdict_evaluations)
-    if settings.history:
-        first = entry(problem, settings, here, 0, 1)
-        new = new.updated(history=written(before.history, before.evaluations == 0, 0, first))
+    new = visited(task, record, site, jnp.maximum(scale, here.grad_norm) * problem.unit)
 
     stuck = (before.status == STUCK) | (before.status == BLOCKED)
     out_of_steps = before.steps >= settings.max_steps
@@ -63,10 +59,7 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
         excess = site.excess(
             default_rtol(objective) if is_default else settings.rtol, float(is_default)
         )
-        limit = jnp.where(
-            stuck, GRACE if is_default else 1, jnp.where(out_of_steps, 1, record.demand)
-        )
-        small |= (excess <= limit) & ~task.endless
+        small |= (excess <= allowed_excess(task, record, stuck)) & ~task.endless
         # Aim below the tolerance, which shifts a little as the point moves.
         reduction = jnp.where(excess < jnp.inf, record.demand / (2 * excess), 0.1)
     small &= here.is_finite
@@ -92,6 +85,23 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
         new = after_a_look(task, new, site, small & pending, gives_up, settings.rtol is None)
     new = new.chosen(pending, record)
     return new, Footing.at(site, reduction)
+
+
+def visited(task: Task, record: Record, site: Site, scale: Array) -> Record:
+    """Return the record with what the site says of its point, and with the price of a verdict."""
+    before, history = record.result, record.result.history
+    if history is not None:
+        first = entry(site.problem, task.settings, site.here, 0, 1)
+        history = written(history, before.evaluations == 0, 0, first)
+    new = record.at(site.problem, site.here)._replace(scale=scale)
+    return new.updated(evaluations=before.evaluations + task.verdict_evaluations, history=history)
+
+
+def allowed_excess(task: Task, record: Record, stuck: Array) -> Array:
+    """Return how many times its tolerance the gradient may be. A solve at its end gets the most."""
+    out_of_steps = record.result.steps >= task.settings.max_steps
+    grace = GRACE if task.settings.rtol is None else 1
+    return jnp.where(stuck, grace, jnp.where(out_of_steps, 1, record.demand))
 
 
 def after_a_look(

@@ -39,6 +39,7 @@ class _Search(NamedTuple):
     W: Array
     Y: Array
     residual: Array
+    damping: Array
     energy: Array  # ⟨residual, preconditioned residual⟩, about the squared error of Y
     direction: Array
     caution: Array  # the share of Newton's length to try
@@ -88,18 +89,17 @@ class Stepper:
 
         def improve(s: _Search) -> _Search:
             move, slope = matmul(N, s.direction), inner(s.residual, s.direction)
-            damping = at(s.W, s.Y)[1]
             curvature = inner(move, jax.jvp(self.prox, (s.W,), (move,))[1])
-            length = -s.caution * slope / (curvature + damping * inner(move, move))
+            length = -s.caution * slope / (curvature + s.damping * inner(move, move))
             W = s.W + scale(length, move)
             Y = self.prox(W)
-            residual, _, diagonal = at(W, Y)
+            residual, damping, diagonal = at(W, Y)
             uphill, after = residual / diagonal, inner(residual, s.direction)
             beta = ratio(inner(residual - s.residual, uphill), s.energy, 0)
             energy = inner(residual, uphill)
             beta = jnp.where(beta * after < energy / 2, beta, 0)
             direction, S = scale(beta, s.direction) - uphill, s.S + scale(length, s.direction)
-            taken = _Search(S, W, Y, residual, energy, direction, jnp.ones_like(energy), s.tries)
+            taken = _Search(S, W, Y, residual, damping, energy, direction, whole, s.tries)
             shorter = s._replace(caution=s.caution * jnp.clip(slope / (slope - after), 0.1, 0.7))
             return select(after <= -slope / 2, taken, shorter)._replace(tries=s.tries + 1)
 
@@ -107,18 +107,10 @@ class Stepper:
             is_rough = s.energy > _ACCURACY**2 * inner(s.Y - U, s.Y - U)
             return is_rough & (inner(s.residual, s.residual) > rounding) & (s.tries < _MOST_TRIES)
 
-        residual, _, diagonal = at(W, Y)
-        energy = inner(residual, residual / diagonal)
-        start = _Search(
-            0 * guess,
-            W,
-            Y,
-            residual,
-            energy,
-            -residual / diagonal,
-            jnp.ones_like(energy),
-            jnp.int32(0),
-        )
+        residual, damping, diagonal = at(W, Y)
+        uphill, whole = residual / diagonal, jnp.ones_like(damping)
+        energy = inner(residual, uphill)
+        start = _Search(0 * guess, W, Y, residual, damping, energy, -uphill, whole, jnp.int32(0))
         end = lax.while_loop(going, improve, start)
         return Step(end.W, end.Y, guess + scale(1 / (unit * self.t), end.S))
 

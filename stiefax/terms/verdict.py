@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..geometry.vectors import Vector, select
-from ..solvers.record import BLOCKED, RUNNING, STUCK, UNJUDGED, Record, entry, first_of, written
+from ..solvers.record import BLOCKED, RUNNING, STUCK, UNJUDGED, Record, first_of
 from ..solvers.result import Cause, Status
 from ..solvers.site import GRACE, Site, default_rtol
 from ..solvers.task import Task
-from ..solvers.verdict import Footing, after_a_look
+from ..solvers.verdict import Footing, after_a_look, allowed_excess, visited
 from .composite import Notes
 from .course import Course
 from .ending import ended
@@ -38,21 +38,16 @@ def judge(task: Task, record: Record) -> tuple[Record, Footing]:
         objective.smoothed(course.tuning), before.point, curved=task.looks, energy=gauge.energy
     )
     problem, here, notes = site.problem, site.here, site.here.aux
-    new = record.at(problem, here)._replace(scale=space.total(site.scales) * problem.unit)
-    new = new._replace(scale=jnp.maximum(new.scale, gauge.slope))
-    new = new.updated(evaluations=before.evaluations + task.verdict_evaluations)
-    if settings.history:
-        first = entry(problem, settings, here, 0, 1)
-        new = new.updated(history=written(before.history, before.evaluations == 0, 0, first))
+    scale = jnp.maximum(space.total(site.scales) * problem.unit, gauge.slope)
+    new = visited(task, record, site, scale)
 
     gaps, is_met = _gaps(task, course, gauge, notes)
     is_settled = is_met.all() & ~notes.overlong & ~course.stale
     stuck, blocked = (before.status == STUCK) & ~is_renewed, before.status == BLOCKED
     is_default, out_of_steps = settings.rtol is None, before.steps >= settings.max_steps
     # Penalties steepen the stand-in, and must not loosen the tolerance with it.
-    excess = site.excess(_rtol(task) * gauge.slope / new.scale, float(is_default))
-    limit = jnp.where(stuck, GRACE if is_default else 1, jnp.where(out_of_steps, 1, record.demand))
-    is_small = (excess <= limit) | (new.result.grad_norm <= task.atol)
+    excess = site.excess(_rtol(task) * gauge.slope / scale, float(is_default))
+    is_small = (excess <= allowed_excess(task, record, stuck)) | (new.result.grad_norm <= task.atol)
     is_optimal = is_small & is_settled & here.is_finite
     gives_up = stuck & (record.hard | (len(task.stages) == 1))
     softens = stuck & ~is_optimal & (course.boosts.max() > 1)
