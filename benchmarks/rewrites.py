@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import jax
@@ -13,7 +15,7 @@ from stiefax import _tuning
 
 from . import cases
 from .tables import Table, least, spread
-from .timing import Effort, clock, forget, ratios, repeated
+from .timing import Effort, alternate, clock, forget, ratios, repeated
 
 
 def _solve(case, **options):
@@ -30,9 +32,11 @@ def _batch(case, count, **options):
 def _step(shape, leaves=1):
     """Return a step of Adam. It is compiled at its first call."""
     optimizer = sx.optim.adam(1e-3)
-    params = [jnp.asarray(cases.haar(np.random.default_rng(0), shape), "float32")] * leaves
+    rng = np.random.default_rng(0)
+    arrays = cases.haar(rng, shape), rng.normal(size=shape)
+    params, gradients = ([jnp.asarray(x, "float32")] * leaves for x in arrays)
     state, update = optimizer.init(params), jax.jit(optimizer.update)
-    return lambda: update(params, state, params)
+    return lambda: update(gradients, state, params)
 
 
 def _sum(count):
@@ -54,6 +58,7 @@ def _part(target, replacement):
     return lambda: mock.patch(f"stiefax.cpu.{target}", replacement)
 
 
+@functools.cache
 def _rewrites() -> dict:
     """Return, for each rewrite, the way to switch it off, and its case with a description."""
     small, tiny = cases.brockett(50, 5), cases.diagonal(4, 2)
@@ -62,35 +67,27 @@ def _rewrites() -> dict:
     many = "100,000 starts at 4×2", _batch(tiny, 100_000)
     ring = "100,000 starts at 4×2, `LBFGS()`", _batch(tiny, 100_000, method=sx.LBFGS())
     tall = "kohn_sham 2000×20", _solve(cases.kohn_sham(2000, 20))
-    large = cases.brockett(1000, 10)
     built_in = cases.built_in(1000, 10)
     paper = (
         "100,000 starts at 4×2, paper's method",
         _batch(tiny, 100_000, method=sx.SteepestDescent()),
     )
-    rotations = "Adam, 20000×3×3", _step((20000, 3, 3))
     return {
         "`options`": (_version("jitted"), *slow),
         "`kernels`": (_part("options.suits_kernels", lambda _: False), *slow),
         "`products`": (_part("products._is_tiled", lambda _: False), *slow),
         "`rows`": (_version("run_loop", "run_transposed"), *tall),
-        "`thin`": (_version("run_jaxpr"), "brockett 1000×10", _solve(large)),
-        "`rolling`": (
-            _part("thin.is_long", lambda _: False),
-            "first call, a sum of 60",
-            _first(_sum(60)),
-        ),
+        "`rolling`": (_version("run_jaxpr"), "first call, a sum of 60", _first(_sum(60))),
         "`lanes`": (_version("side_by_side", "lane_depth"), *many),
         "`refill`": (_part("lanes.TRIALS", "nothing"), *paper),
         "`pivots`": (_version("partial_pivots", "take_rows", "put_rows"), *paper),
         "`operations.replace_row`": (_version("replace_row"), *ring),
         "`operations.inverse`": (_version("inverse"), *ring),
-        "`operations.matmul`": (_version("matmul"), *rotations),
-        "`operations.resolvent`": (_version("resolvent"), *rotations),
+        "`operations.matmul`": (_version("matmul"), "Adam, 5000×4×4", _step((5000, 4, 4))),
         "`operations.sums`": (
             _version("sums"),
-            "procrustes 20000×10",
-            _solve(cases.procrustes(20000, 10)),
+            "procrustes 50000×4",
+            _solve(cases.procrustes(50000, 4)),
         ),
         "`operations.hermitian_product`": (
             _version("hermitian_product"),
@@ -105,19 +102,41 @@ def _rewrites() -> dict:
     }
 
 
-def _times(work, switch, rounds: int) -> list[float]:
-    """The two sides cannot alternate, as each needs its own compilation."""
+def _compile(name: str, without: bool) -> None:
+    jax.config.update("jax_enable_x64", True)
     forget()
-    with switch():
+    switch, _, work = _rewrites()[name]
+    with switch() if without else contextlib.nullcontext():
         work()
-        return [float(np.mean(repeated(lambda: clock(work)[0]))) for _ in range(rounds)]
+
+
+def _seconds(name: str, without: bool) -> float:
+    switch, _, work = _rewrites()[name]
+    with switch() if without else contextlib.nullcontext():
+        return float(np.mean(repeated(lambda: clock(work)[0])))
 
 
 def gains(effort: Effort) -> Table:
-    table = Table(["rewrite", "case", "time without it"])
-    run = functools.cache(functools.partial(_times, rounds=effort.rounds))
-    for name, (switch, case, work) in effort.some(_rewrites()):
-        gain = ratios(run(work, switch), run(work, contextlib.nullcontext))
-        table.add(name, case, spread(gain))
-        table.aim(name, least(gain), 1.3)
+    """Each side has a process of its own, so that they can alternate and stay compiled."""
+    table, spawn = (
+        Table(["rewrite", "case", "time without it"]),
+        multiprocessing.get_context("spawn"),
+    )
+    with ProcessPoolExecutor(1, spawn) as tuned, ProcessPoolExecutor(1, spawn) as untuned:
+        pools = tuned, untuned
+
+        def seconds(name: str, without: bool) -> float:
+            return pools[without].submit(_seconds, name, without).result()
+
+        for name, (_, case, _) in effort.some(_rewrites()):
+            jobs = [pools[without].submit(_compile, name, without) for without in (False, True)]
+            for job in jobs:
+                job.result()
+            sides = {
+                without: functools.partial(seconds, name, without) for without in (False, True)
+            }
+            times = alternate(sides, effort.rounds)
+            gain = ratios(times[True], times[False])
+            table.add(name, case, spread(gain))
+            table.aim(name, least(gain), 1.3)
     return table

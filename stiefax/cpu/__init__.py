@@ -6,7 +6,7 @@ wholly understand. Some rest on interfaces of JAX and XLA that are not stable.
 
 from collections.abc import Callable
 
-from . import lanes, operations, options, pivots, rows, thin
+from . import lanes, operations, options, pivots, rolling, rows
 
 VERSIONS: dict[str, Callable] = {
     "hermitian_product": operations.hermitian_product,
@@ -14,12 +14,10 @@ VERSIONS: dict[str, Callable] = {
     "jitted": options.jitted,
     "lane_depth": lanes.lane_depth,
     "matmul": operations.matmul,
-    "on_matrices": lanes.on_matrices,
     "partial_pivots": pivots.partial_pivots,
     "put_rows": pivots.put_rows,
     "replace_row": operations.replace_row,
-    "resolvent": operations.resolvent,
-    "run_jaxpr": thin.run_jaxpr,
+    "run_jaxpr": rolling.run_jaxpr,
     "run_loop": rows.run_loop,
     "run_transposed": rows.run_transposed,
     "side_by_side": lanes.side_by_side,

@@ -6,7 +6,6 @@ setting for this, so the function is traced and its operations are batched one b
 where `vmap` would move the axis, and by `vmap` itself for all the rest.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -24,7 +23,6 @@ from .refill import refilled_loop
 _ENTRIES = 128  # of a point, up to which the batch axis is better placed last
 _NARROW = 8  # lanes, below which it is not
 _COPIES = 3  # of an operand, from which it is worth storing
-_LONG_STACK, _TINY = 64, 32  # matrices, and entries of each, for a training step in lanes
 _MANY = 1000  # starts, from which refilled lanes in large kernels repay their compilation
 _LONG_COST = 80  # equations, beyond which they do not
 _DEPTH = 15  # so that few lanes idle at the end of a batch; odd, which a cache prefers
@@ -48,24 +46,7 @@ def lane_depth(plain: Callable, entries: int, width: int, count: int, cost: Any)
     return _DEPTH if gains else plain(entries, width, count, cost)
 
 
-def on_matrices(plain: Callable, function: Callable, U: Array, *others: Any) -> Any:
-    """Run a long stack of tiny matrices in lanes."""
-    *stack, n, p = U.shape
-    count, on_a_mesh = math.prod(stack), not jax.typeof(U).sharding.mesh.empty
-    if not isinstance(count, int) or count < _LONG_STACK or n * p > _TINY or p > 4 or on_a_mesh:
-        return plain(function, U, *others)
-    arrays = jax.tree.map(lambda x: x.reshape(count, *x.shape[-2:]), (U, *others))
-    example = jax.tree.map(lambda x: x[0], arrays)
-    if any(
-        x.primitive.name.startswith("custom")
-        for x in nested(jax.make_jaxpr(function)(*example).eqns)
-    ):
-        return plain(function, U, *others)  # its derivative would be lost
-    results = lanewise(function, count, *arrays, unrolls=True)
-    return jax.tree.map(lambda x: x.reshape(*stack, *x.shape[1:]), results)
-
-
-def lanewise(function: Callable, width: int, *args: Any, unrolls: bool = False) -> Any:
+def lanewise(function: Callable, width: int, *args: Any) -> Any:
     """Return `jax.vmap(function)(*args)`. It drops custom derivatives.
 
     A loop that is marked `TRIALS` runs `width` members of the batch at a time.
@@ -73,19 +54,14 @@ def lanewise(function: Callable, width: int, *args: Any, unrolls: bool = False) 
     first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), args)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*first)
     inputs = [_Value(jnp.moveaxis(x, 0, -1), True) for x in jax.tree.leaves(args)]
-    lanes = _Lanes(inputs[0].array.shape[-1], width, unrolls)
+    lanes = _Lanes(inputs[0].array.shape[-1], width)
     outputs = [jnp.moveaxis(lanes.spread(x), -1, 0) for x in lanes.run(program, inputs)]
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-
-def _added_up(array: Array, axis: int) -> Array:
-    return functools.reduce(jnp.add, jnp.unstack(array, axis=axis))
 
 
 class _Lanes(NamedTuple):
     count: int  # type: ignore[assignment]
     width: int
-    unrolls: bool = False  # whether sums are written out, as XLA would call a library for them
 
     def spread(self, value: _Value) -> Array:
         """Return the array with its batch axis, adding one if it has none."""
@@ -123,14 +99,6 @@ class _Lanes(NamedTuple):
             and [not x.eqns for x in options["branches"]] == [True, False]
         ):
             results = self.rarely(options["branches"], inputs)
-        elif (
-            name == "reduce_sum"
-            and self.unrolls
-            and 0 < math.prod(arrays[0].shape[:-1]) <= _TINY * 4
-        ):
-            results = [
-                functools.reduce(_added_up, sorted(options["axes"], reverse=True), arrays[0])
-            ]
         elif name in _LEAVING_LAST_AXIS:
             results = bind(equation, list(map(self.spread, inputs)))
         elif name == "broadcast_in_dim":

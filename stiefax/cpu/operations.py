@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..geometry import linalg
-from . import thin
 
 _FUSED = 400  # multiplications, up to which a product that XLA can fuse beats a call to a library
+_LONG_STACK, _UNROLLED_SUM = 64, 8  # matrices, and terms, for products that are written out
 _SEPARATE_SUMS = 128  # entries, up to which arrays summed one by one vectorise better in a batch
 _LONG_COLUMN = 256  # entries, beyond which a column is summed in blocks that stay in the cache
 _INLINE_INVERSE = 40  # rows, up to which elimination in XLA beats LAPACK, above all in a batch
@@ -24,15 +24,24 @@ _LARGE = 64  # rows, from which AU is faster as (UᴴA)ᴴ
 
 
 def matmul(plain: Callable, X: Array, Y: Array) -> Array:
-    if math.prod(X.shape[-2:]) * Y.shape[-1] > _FUSED:
+    (m, k), n, count = X.shape[-2:], Y.shape[-1], math.prod(X.shape[:-2])
+    if not isinstance(count, int) or count < _LONG_STACK:
+        fuses = m * k * n <= _FUSED
+        return jnp.sum(X[..., :, :, None] * Y[..., None, :, :], axis=-2) if fuses else plain(X, Y)
+    if not 0 < k <= _UNROLLED_SUM or m * k * n > 3 * _FUSED:
         return plain(X, Y)
-    return jnp.sum(X[..., :, :, None] * Y[..., None, :, :], axis=-2)
+    # Without barriers, XLA would compute each factor of a chain again for every use.
+    X, Y = lax.optimization_barrier((X, Y))
+    terms = (X[..., :, j : j + 1] * Y[..., j : j + 1, :] for j in range(k))
+    return lax.optimization_barrier(functools.reduce(jnp.add, terms))
 
 
 def hermitian_product(plain: Callable, A: Array, U: Array) -> Array:
+    """The barriers keep XLA from folding the transposes back in, here and in the derivatives."""
     if A.shape[-1] < _LARGE:
         return plain(A, U)
-    return linalg.adjoint(thin.as_written(lambda rows: linalg.matmul(rows, A), linalg.adjoint(U)))
+    rows = lax.optimization_barrier(linalg.adjoint(U))
+    return linalg.adjoint(lax.optimization_barrier(linalg.matmul(rows, A)))
 
 
 def sums(plain: Callable, arrays: list[Array], axis: int) -> list[Array]:
@@ -57,10 +66,6 @@ def replace_row(plain: Callable, X: Array, index: Array, row: Array) -> Array:
     if row.size > _SHORT_ROW:
         return plain(X, index, row)
     return jnp.where(lax.broadcasted_iota(jnp.int32, X.shape, 0) == index, row, X)
-
-
-def resolvent(plain: Callable, D: Array) -> Array:
-    return plain(D) if D.shape[-1] > _UNROLLED_INVERSE else _eliminated(linalg.eye_like(D) - D)
 
 
 def unstacked(plain: Callable, X: Array) -> list[Array]:

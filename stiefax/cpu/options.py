@@ -67,8 +67,8 @@ def _is_alone_on_a_cpu(data: Sequence[Any]) -> bool:
     with eval_context():
         if current != get_opaque_trace_state() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return False
-    shardings = {x.sharding for x in data if isinstance(x, jax.Array)}
-    devices: set[Any] = {device for sharding in shardings for device in sharding.device_set}
+    places = [x.sharding.device_set for x in data if isinstance(x, jax.Array)]
+    devices: set[Any] = set().union(*places)
     on_one = len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
     return on_one and jax.sharding.get_abstract_mesh().empty
 

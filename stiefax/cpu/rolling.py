@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from ..tracing.jaxprs import nested
 from .equations import understood
-from .jaxprs import Rule, Scope, bind, sizes
+from .jaxprs import Scope, bind, sizes
 
 _LONG = 48  # equations, from which a program is worth it
 _ALIKE = 6  # equations, from which a set is rolled up
@@ -25,12 +25,9 @@ class _Slice(NamedTuple):
     row: int
 
 
-def is_long(jaxpr: Any) -> bool:
-    return len(jaxpr.eqns) >= _LONG and not jaxpr.effects
-
-
-def run_rolled(jaxpr: Any, inputs: list, rule: Rule) -> list:
-    """Return the outputs of a jaxpr. Equations that have no like are left to `rule`."""
+def run_jaxpr(plain: Callable, jaxpr: Any, inputs: list) -> list:
+    if len(jaxpr.eqns) < _LONG or jaxpr.effects:
+        return plain(jaxpr, inputs)
     scope, parts = Scope(ClosedJaxpr(jaxpr, []), inputs), {}
 
     def whole(value: Any) -> Any:
@@ -42,7 +39,7 @@ def run_rolled(jaxpr: Any, inputs: list, rule: Rule) -> list:
 
     for equations in _sets(jaxpr):
         if len(equations) < _ALIKE:
-            scope.run(equations, lambda x, values: rule(x, list(map(whole, values))))
+            scope.run(equations, lambda x, values: bind(x, list(map(whole, values))))
             continue
         operands = [
             _operand(names, scope, whole)

@@ -122,7 +122,6 @@ def inverse(X: Array) -> Array:
     return jnp.linalg.inv(X)
 
 
-@tunable
 def resolvent(D: Array) -> Array:
     """Return (I − D)⁻¹. For a D so small that D⁴ is rounding, (I + D)(I + D²) is much faster."""
     identity, square = eye_like(D), matmul(D, D)

@@ -19,7 +19,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._devices import platform
 from ..solvers.batches import with_atol
-from ..solvers.direct import seconds_per_evaluation, stretches
+from ..solvers.direct import stretches
+from ..solvers.pace import seconds_per_evaluation
 from ..solvers.result import Result, Status
 from ..solvers.settings import UNLIMITED
 from ..solvers.task import Task

@@ -12,7 +12,7 @@ from .._values import static, value_class
 from ..geometry.linalg import epsilon
 from ..geometry.space import Space
 from ..geometry.vectors import Vector, add_scaled, scaled, select, subtract, zeros_like
-from ..tracing.jaxprs import can_be_lowered, derived_entries
+from ..tracing.jaxprs import can_be_lowered
 from ..tracing.programs import Traced
 
 
@@ -64,12 +64,6 @@ class Objective:
     @property
     def minds_nan(self) -> bool:
         return self.function.program.minds_nan
-
-    @property
-    def intermediates(self) -> int:
-        """The number of entries that one evaluation computes from the point."""
-        jaxpr = self.function.program.jaxpr
-        return derived_entries(jaxpr, jaxpr.invars[-len(self.space.leaves) :])
 
     def differentiate(self, point: Vector, wanted: Any = True) -> tuple[Array, Any, Vector]:
         """Return the value, the auxiliary output and ∇G, the direction of steepest ascent.

@@ -60,12 +60,6 @@ Rule = Callable[[Frame, Array, Any, Any], Stride]
 
 
 @tunable
-def on_matrices(function: Callable, U: Array, *others: Any) -> Any:
-    """Apply a function that treats each matrix of the stack U, and of the others, by itself."""
-    return function(U, *others)
-
-
-@tunable
 def run_transposed(function: Callable[[], Any], shape: tuple[int, ...]) -> Any:
     """Run a function whose inputs and outputs are the transposes of its matrices of this shape."""
     return function()
@@ -95,8 +89,7 @@ def _step(
     G = group.join(group.each(convert, users, points, map(leaf.fold, vectors)))
     mu = mus and group.join(list(map(leaf.fold, mus)))
     nu = nus and group.join(nus)[..., None, None]
-    move = functools.partial(_move, retraction, rule, epsilon(leaf.dtype))
-    change, mu, nu, needed = on_matrices(move, U, G, mu, nu)
+    change, mu, nu, needed = _move(retraction, rule, epsilon(leaf.dtype), U, G, mu, nu)
     stuck = jnp.zeros_like(needed)
     change, mu, stuck = lax.cond(needed.any(), _repaired, lambda _, *x: x, U, change, mu, stuck)
 

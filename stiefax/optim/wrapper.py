@@ -13,7 +13,7 @@ from ..geometry.linalg import scale, squared_norms
 from ..geometry.metrics import Euclidean, Metric
 from ..geometry.retractions import Retraction
 from .checks import check_moved, check_weights
-from .frame import Frame, Stride, on_matrices, step
+from .frame import Frame, Stride, step
 from .spikes import bounded, taming
 from .weights import Group, Weights, choose_retraction
 
@@ -99,9 +99,7 @@ def _embed(inputs: tuple) -> list:
     leaf = group.leaf
     points, gradients = list(map(leaf.fold, weights)), [bounded(leaf.fold(x)) for x in gradients]
     if all(isinstance(metric, Euclidean) for metric in group.metrics):
-        Z = on_matrices(
-            lambda U, G: Frame.at(U).resolve(G).Z, group.join(points), group.join(gradients)
-        )
+        Z = Frame.at(group.join(points)).resolve(group.join(gradients)).Z
     else:
         Z = group.join(group.each(lambda metric, U, G: metric.tangent(U, G), points, gradients))
     if nus is not None:

@@ -29,11 +29,10 @@ def power_of_two_below(count: int) -> int:
 
 def fitting(task: Task) -> int:
     """Return how many solves fit in the memory that a batch may take."""
-    objective, space = task.objective, task.objective.space
+    program, space = task.objective.function.program, task.objective.space
     points = _POINTS_PER_SOLVE + 4 * getattr(task.stages[-1], "memory", 0)
-    each = 8 * (points * space.entries + objective.intermediates) + history_bytes(
-        space, task.settings
-    )
+    each = 8 * (points * space.entries + program.intermediates)
+    each += history_bytes(space, task.settings)
     return max((_CPU_BYTES if platform() == "cpu" else memory() // 8) // each, 1)
 
 

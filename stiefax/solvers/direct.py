@@ -4,18 +4,19 @@ That lets it be watched, timed and interrupted. A stretch ends by counts that ar
 compiled program, so the path does not depend on them. A stage is compiled only if it is needed.
 """
 
-import dataclasses
+import functools
+import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..methods.objective import Objective
-from ..tracing.compiling import run_compiled
+from ..tracing.compiling import Work, run_compiled
 from .batches import with_atol
 from .loop import Leg, Pause, State
+from .pace import Pace, seconds_per_evaluation
 from .record import RUNNING, Record
 from .result import Result
 from .rounds import looping
@@ -23,7 +24,7 @@ from .settings import UNLIMITED
 from .task import Task
 from .verdict import Footing, judge
 
-STRETCH = 0.15  # seconds
+_BRIEF = 0.01  # seconds, by the guess, up to which a leg costs no more than a few calls
 
 
 def stretches(
@@ -33,85 +34,100 @@ def stretches(
 
     With `batched`, the arrays and `atol` have a leading axis.
     """
-    call = _Caller(task, batched)
-    state = None
-    if task.measures or task.objective.minds_nan:
-        record = call(_opening, arrays)
-        if task.objective.minds_nan and (np.asarray(record.result.status) >= 0).all():
-            yield call(_closing, arrays, record)
-            return
-        record, footing = call(_judge, record)
-    else:  # then the first verdict is mostly the only one, and calls are worth saving
-        record, footing, state = call(_begin, arrays)
-    pace, stages, steps, spent = _Pace(task.objective, len(arrays[0]) if batched else 1), [0], 0, 0
-    while True:
-        for stage in stages:
-            state, ended = state or call(_start, record, footing, stage=stage), False
-            while not ended:
-                began = time.perf_counter()
-                pause = Pause(
-                    _count(steps + 1 if stepwise else UNLIMITED), _count(spent + pace.evaluations)
-                )
-                state, after, result = call(
-                    _run, arrays, record, footing, state, pause, stage=stage, work="solve"
-                )
-                status = np.asarray(jax.block_until_ready(result.status))
-                counts = np.asarray(result.evaluations)
-                going = status == RUNNING
-                if len(task.stages) > 1 and going.any():
-                    going &= np.asarray(after.hard) == bool(stage)
-                ended = not going.any()
-                if not ended:
-                    pace.learn(time.perf_counter() - began)
-                if (status < 0).any():
-                    steps = int(np.max(np.asarray(result.steps)))
-                    spent = int(counts[status < 0 if ended else going].min())
+    return _Solve(task, arrays, stepwise, batched).run()
+
+
+class _Solve:
+    def __init__(self, task: Task, arrays: list, stepwise: bool, batched: bool) -> None:
+        self.task, self.arrays, self.stepwise, self.batched = task, arrays, stepwise, batched
+        self.pace = Pace(task.objective, len(arrays[0]) if batched else 1)
+        self.steps, self.spent = 0, task.verdict_evaluations  # after the first verdict
+
+    def run(self) -> Iterator[Result]:
+        task = self.task
+        if task.measures or task.objective.minds_nan:
+            record = self._call(_opening, self.arrays)
+            if task.objective.minds_nan and _has_ended(record):
+                yield self._call(_closing, self.arrays, record)
+                return
+        elif self._is_brief:  # without a scale to measure, the first verdict is mostly the only one
+            record = yield from self._brief_leg()
+        else:
+            record = yield from self._leg(0, *self._call(_begin, self.arrays))
+        while not _has_ended(record):
+            record, footing, result = self._call(_judge, self.arrays, record)
+            running = _status(record) == RUNNING
+            self._note(record, running)
+            if not running.any():
                 yield result
-            record, state = after, None
-        if (status >= 0).all():
-            return
-        record, footing = call(_judge, record)
-        hard = np.asarray(jax.block_until_ready(record.hard))[
-            np.asarray(record.result.status) == RUNNING
-        ]
-        stages = sorted(set(np.minimum(hard, len(task.stages) - 1).tolist())) or stages[-1:]
+            del result  # it holds a point
+            stages = np.minimum(np.asarray(record.hard)[running], len(task.stages) - 1)
+            for stage in sorted(set(stages.tolist())):
+                record = yield from self._leg(stage, record, footing)
+
+    def _leg(
+        self, stage: int, record: Record, footing: Footing, state: State | None = None
+    ) -> Generator[Result, None, Record]:
+        state = state or self._call(_start, record, footing, stage=stage)
+        while True:
+            steps = self.steps + 1 if self.stepwise else UNLIMITED
+            pause = Pause(_count(steps), _count(self.spent + self.pace.evaluations))
+            began = time.perf_counter()
+            state, after, result = self._call(
+                _run, self.arrays, record, footing, state, pause, stage=stage, work="solve"
+            )
+            going = _status(after) == RUNNING
+            if len(self.task.stages) > 1 and going.any():
+                going &= np.asarray(after.hard) == bool(stage)
+            if going.any():
+                self.pace.learn(time.perf_counter() - began)
+            self._note(after, going)
+            yield result
+            if not going.any():
+                return after
+            del after
+
+    @property
+    def _is_brief(self) -> bool:
+        """Whether the first leg, which hands over when patience runs out, is sure to be brief."""
+        seconds = self.task.patience * seconds_per_evaluation(self.task.objective)
+        return len(self.task.stages) > 1 and not self.batched and seconds <= _BRIEF
+
+    def _brief_leg(self) -> Generator[Result, None, Record]:
+        """Run the first leg in one call that keeps no state. To show a step, it starts again."""
+        for steps in itertools.count(1) if self.stepwise else [UNLIMITED]:
+            record, result = self._call(_first_leg, self.arrays, _count(steps), work="solve")
+            going = _status(record) == RUNNING
+            self._note(record, going)
+            yield result
+            if not going:
+                break
+        return record
+
+    def _note(self, record: Record, going: np.ndarray) -> None:
+        """Keep the counts from which the next stretch is measured."""
+        if (waiting := _status(record) < 0).any():
+            self.steps = int(np.max(np.asarray(record.result.steps)))
+            counts = np.asarray(record.result.evaluations)
+            self.spent = int(counts[going if going.any() else waiting].min())
+
+    def _call(self, function: Callable, *args: Any, stage: int = 0, work: Work = "once") -> Any:
+        if self.batched:
+            return run_compiled(_for_each, function, self.task, stage, *args)
+        return run_compiled(function, self.task, stage, *args, work=work)
 
 
-def seconds_per_evaluation(objective: Objective) -> float:
-    """Guess from its sizes how long a step takes. Foreign code and open loops are unknown."""
-    program = objective.function.program
-    if program.leaves_jax or "while" in program.operations:
-        return STRETCH
-    data = sum(np.size(x) for x in objective.function.data)
-    return 2e-9 * (data + 4 * objective.intermediates + 20 * objective.space.entries)
+def _status(record: Record) -> np.ndarray:
+    """Wait for the status in a way that Ctrl-C can break off."""
+    return np.asarray(record.result.status.block_until_ready())
 
 
-class _Pace:
-    """The evaluations that fill a stretch."""
-
-    def __init__(self, objective: Objective, width: int) -> None:
-        # Processes that share a solve must pause at the same counts, so they go by the guess.
-        self.adapts = jax.process_count() == 1
-        self.evaluations = int(min(STRETCH / (width * seconds_per_evaluation(objective)), 2000)) + 1
-
-    def learn(self, seconds: float) -> None:
-        if self.adapts:
-            self.evaluations = int(self.evaluations * min(STRETCH / seconds, 4)) + 1
+def _has_ended(record: Record) -> bool:
+    return bool((_status(record) >= 0).all())
 
 
 def _count(number: int) -> np.ndarray:
     return np.array(min(number, UNLIMITED), np.int32)
-
-
-@dataclasses.dataclass
-class _Caller:
-    task: Task
-    batched: bool
-
-    def __call__(self, function: Callable, *args: Any, stage: int = 0, work: Any = "once") -> Any:
-        if self.batched:
-            return run_compiled(_for_each, function, self.task, stage, *args)
-        return run_compiled(function, self.task, stage, *args, work=work)
 
 
 def _for_each(function: Callable, task: Task, stage: int, *args: Any) -> Any:
@@ -126,8 +142,10 @@ def _opening(task: Task, _: int, arrays: list) -> Record:
     return task.opening(task.objective.space.pack(arrays))
 
 
-def _judge(task: Task, _: int, record: Record) -> tuple[Record, Footing]:
-    return looping(task, lambda: judge(task, record)) if task.looks else judge(task, record)
+def _judge(task: Task, _: int, arrays: list, record: Record) -> tuple[Record, Footing, Result]:
+    verdict = functools.partial(judge, task, record)
+    record, footing = looping(task, verdict) if task.looks else verdict()
+    return record, footing, _closing(task, 0, arrays, record)
 
 
 def _start(task: Task, stage: int, record: Record, footing: Footing) -> State:
@@ -156,3 +174,7 @@ def _run(
     state = looping(task, lambda: leg.run(state, pause))
     after = leg.finish(state)
     return state, after, _closing(task, stage, arrays, after)
+
+
+def _first_leg(task: Task, _: int, arrays: list, steps: jax.Array) -> tuple[Record, Result]:
+    return _run(task, 0, arrays, *_begin(task, 0, arrays), Pause(steps))[1:]

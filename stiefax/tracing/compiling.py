@@ -22,16 +22,23 @@ Work = Literal["solve", "many", "once"]
 # The `jax.named_scope` of the loop in which a solve spends its time.
 TRIALS = "stiefax_trials"
 
+_NUMPY, _NUMPY_COUNTS = (np.ndarray, np.generic), (np.integer, np.bool_)
+_DATA = jax.Array, float, complex
+
 
 def is_data(leaf: Any) -> bool:
     """Tell what is passed to a compiled program from what is compiled into it.
 
     Integers are compiled in, so that they can serve as shapes.
     """
-    if isinstance(leaf, np.ndarray | np.generic):
-        is_number = jnp.issubdtype(leaf.dtype, jnp.number) and leaf.dtype.kind != "m"
-        return (is_number or leaf.dtype == bool) and not isinstance(leaf, np.integer | np.bool_)
-    return isinstance(leaf, jax.Array | float | complex)
+    if isinstance(leaf, _NUMPY):
+        return _is_numeric(leaf.dtype) and not isinstance(leaf, _NUMPY_COUNTS)
+    return isinstance(leaf, _DATA)
+
+
+@functools.cache
+def _is_numeric(dtype: np.dtype) -> bool:
+    return dtype.kind == "b" or (jnp.issubdtype(dtype, jnp.number) and dtype.kind != "m")
 
 
 def split(tree: Any) -> tuple[list, Any, tuple]:
@@ -51,7 +58,8 @@ def merge(data: Sequence[Any], structure: Any, fixed: tuple) -> Any:
 
 def is_direct(inputs: Any) -> bool:
     """Tell whether a call on `inputs` runs now, outside any JAX transformation."""
-    return not is_traced((inputs, jax.lax.neg(np.float32(0))))  # jit traces even a constant
+    # jit traces even a constant. Outside it, this operation runs nothing on the device.
+    return not is_traced((inputs, jax.lax.stop_gradient(np.float32(0))))
 
 
 def run_compiled(function: Callable, *args: Any, work: Work = "once") -> Any:

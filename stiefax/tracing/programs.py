@@ -19,7 +19,7 @@ from .._tuning import tunable, tuned_versions
 from .._values import is_traced, static, value_class
 from .compiling import CACHE_SIZE, merge, split
 from .fingerprint import fingerprint, has_open_rules
-from .jaxprs import can_be_lowered, nested, without_constants
+from .jaxprs import can_be_lowered, derived_entries, nested, without_constants
 from .purity import Pure, sealed
 
 
@@ -29,13 +29,19 @@ class Program:
 
     jaxpr: Any
     outputs: Any  # the result, with shapes and dtypes in place of arrays
+    inputs: int  # how many of the jaxpr's, at the end, are not data
     twice_differentiable: bool | None = None  # found out when first needed
+
+    @functools.cached_property
+    def intermediates(self) -> int:
+        """The number of entries that one call computes from its inputs."""
+        return derived_entries(self.jaxpr, self.jaxpr.invars[-self.inputs :])
 
     @functools.cached_property
     def operations(self) -> frozenset[str]:
         return frozenset(equation.primitive.name for equation in nested(self.jaxpr.eqns))
 
-    @property
+    @functools.cached_property
     def leaves_jax(self) -> bool:
         """Whether it calls Python or foreign code, which may do anything with what it is given."""
         return any("callback" in name or name == "ffi_call" for name in self.operations)
@@ -92,13 +98,13 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
             return Traced(program, data)
     closed, outputs = jax.make_jaxpr(call, return_shape=True)(data, inputs)
     constants, rules = list(closed.consts), has_open_rules(closed.jaxpr)
-    key: Hashable = fingerprint(closed), _forms(outputs)
+    key: Hashable = fingerprint(closed), _forms(outputs), len(jax.tree.leaves(inputs))
     if rules and not seal:
         key = key, _derivatives(closed, len(data), is_traced((constants, data)))
     key = key, rules and seal
     program = _remembered(key)
     if program is None:
-        program = Program(without_constants(closed), outputs)
+        program = Program(without_constants(closed), outputs, len(jax.tree.leaves(inputs)))
     elif rules:  # those of the first trace may read variables that have changed since
         program.jaxpr = without_constants(closed)
     _remembered(key, program)
