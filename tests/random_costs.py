@@ -108,45 +108,70 @@ OPERATIONS = {
     "solve": lambda rng, X: jnp.linalg.solve(X.T @ X + jnp.eye(X.shape[1]), X.T).T,
 }
 
-# The shape and number of the starts: for kernels, rows, thin products, lanes and refilled lanes.
-SETTINGS = [((12, 3), None), ((60, 3), None), ((256, 2), None), ((4, 2), 40), ((6, 2), 1100)]
+# The shape of a point and the number of starts, with the rewrites that they call on.
+SETTINGS = [
+    ((12, 3), ()),  # kernels and their products
+    ((60, 3), ()),  # rows
+    ((300, 2), ()),  # rows, sums in blocks and, with the built-in cost, the Hermitian product
+    ((6, 6), ()),
+    ((64, 3, 2), ()),  # products that are written out
+    ((4, 2), (40,)),  # lanes
+    ((6, 2), (1100,)),  # refilled lanes
+]
+FIXED_STEPS = sx.SteepestDescent(sx.Constant(0.01), sx.Polar())
+# The others call on the pivots, the inverse, the replaced row and the sums.
+METHODS = [FIXED_STEPS] * 13 + [sx.SteepestDescent(), sx.LBFGS(memory=3), None]
 
 
 def draw(seed):
     """Return a cost, its operations, and one start or several."""
     rng, names = np.random.default_rng(seed), list(OPERATIONS)
     chosen = [names[seed % len(names)], *rng.choice(names, 2)]
-    shape, count = SETTINGS[seed % len(SETTINGS)]
-    starts = oracles.point(rng, shape if count is None else (count, *shape), rng.random() < 0.25)
+    shape, batch = SETTINGS[seed % len(SETTINGS)]
+    starts = oracles.point(rng, (*batch, *shape), rng.random() < 0.25)
+    A = square(rng, shape[-2])
+    built_in = sx.costs.brockett(A + A.T, np.ones(shape[-1]))
 
     def cost(U):
-        rng, X = np.random.default_rng(seed), U.real + U.imag**2
+        rng, X = np.random.default_rng(seed), (U.real + U.imag**2).reshape(-1, shape[-1])
         for name in chosen:
             X = OPERATIONS[name](rng, X)
-        return jnp.sum(rng.normal(size=shape) * (X + U.real))
+        value = jnp.sum(rng.normal(size=shape) * (X.reshape(shape) + U.real))
+        return value + built_in(U) if shape[-2] > 100 else value
 
-    return cost, chosen, starts
+    return cost, chosen, starts, batch
 
 
 def check(seed):
-    """Compare two steps on each path with `jax.value_and_grad`, through the iterate they give."""
-    cost, chosen, starts = draw(seed)
-    bare = jax.jit(jax.value_and_grad(cost))
-    method = sx.SteepestDescent(sx.Constant(0.01), sx.Polar())
-    solve, rows = (sx.minimize, [()]) if starts.ndim == 2 else (sx.multistart, [0, 7, -1])
-    for tuning in "10":
+    """Take two steps on each path, and compare what they report with `jax.value_and_grad`."""
+    cost, chosen, starts, batch = draw(seed)
+    bare, method = jax.jit(jax.value_and_grad(cost)), METHODS[seed % len(METHODS)]
+    solve, rows = (sx.multistart, [0, 7, -1]) if batch else (sx.minimize, [()])
+    results = {}
+    for tuning in "01":
         with mock.patch.dict(os.environ, STIEFAX_TUNING=tuning):
-            result = solve(cost, starts, method=method, rtol=0, max_steps=2)
-        for row in rows:
-            U, context = starts[row], {"err_msg": f"seed {seed}, tuning {tuning}: {chosen}"}
-            for _ in range(2):
-                U = oracles.polar(U - 0.01 * oracles.tangent(U, np.conj(bare(U)[1])))
-            value, gradient = bare(U)
-            norm = np.linalg.norm(oracles.tangent(U, np.conj(gradient)))
-            assert_allclose(result.point[row], U, atol=1e-9, **context)
-            assert_allclose(
-                [result.value[row], result.grad_norm[row]], [value, norm], 1e-7, **context
-            )
+            results[tuning] = solve(cost, starts, method=method, rtol=0, max_steps=2)
+
+    def gradient(U):
+        return oracles.tangent(U, np.conj(bare(U)[1]))
+
+    def end(row):
+        """A method with a line search must do as it does on the plain path."""
+        if method is not FIXED_STEPS:
+            return np.asarray(results["0"].point)[row]
+        U = starts[row]
+        for _ in range(2):
+            U = oracles.polar(U - 0.01 * gradient(U))
+        return U
+
+    for row in rows:
+        U = end(row)
+        wanted = bare(U)[0], np.linalg.norm(gradient(U))
+        for tuning, result in results.items():
+            found = jax.tree.map(lambda x, row=row: np.asarray(x)[row], result)
+            context = f"seed {seed}, tuning {tuning}: {chosen}"
+            assert_allclose(found.point, U, atol=1e-9, err_msg=context)
+            assert_allclose([found.value, found.grad_norm], wanted, 1e-7, err_msg=context)
 
 
 if __name__ == "__main__":

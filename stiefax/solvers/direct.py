@@ -95,8 +95,9 @@ class _Solve:
 
     def _brief_leg(self) -> Generator[Result, None, Record]:
         """Run the first leg in one call that keeps no state. To show a step, it starts again."""
+        start = [x.copy() for x in self.arrays] if self.stepwise else self.arrays  # x0 may change
         for steps in itertools.count(1) if self.stepwise else [UNLIMITED]:
-            record, result = self._call(_first_leg, self.arrays, _count(steps), work="solve")
+            record, result = self._call(_first_leg, start, _count(steps), work="solve")
             going = _status(record) == RUNNING
             self._note(record, going)
             yield result

@@ -27,6 +27,27 @@ def test_a_callback_sees_every_step_and_changes_none():
     assert counts[0] == 1 and counts[-1] == alone.evaluations
 
 
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("spread", [8, 1e4])
+def test_watching_a_brief_solve_changes_nothing_even_if_the_start_is_overwritten(rng, spread):
+    """The wider spectrum needs the default's second stage."""
+    A, start, seen = oracles.symmetric(rng, np.geomspace(1, spread, 8)), START.copy(), []
+
+    def keep(result):
+        seen.append(result.value)
+        start[:] = result.point
+
+    def run(**options):
+        return sx.minimize(
+            oracles.brockett, start, (A, ARGS[1]), atol=1e-7, history=True, **options
+        )
+
+    alone, watched = run(), run(callback=keep)
+    jax.tree.map(assert_array_equal, watched, alone)
+    assert_array_equal(seen, alone.history.value[1:])
+    assert alone.converged and (alone.evaluations > 116) == (spread > 8)
+
+
 def test_a_callback_stops_the_solve():
     def impatient(result):
         if result.steps == 3:
