@@ -83,6 +83,6 @@ def check_instance(name: str, value: Any, kind: type, example: str) -> None:
 def warn(message: str) -> None:
     """Warn at the caller's line, however deep inside the package the cause was found."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("stiefax."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("stiefax.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

@@ -47,7 +47,7 @@ class _Solve:
         task = self.task
         if task.measures or task.objective.minds_nan:
             record = self._call(_opening, self.arrays)
-            if task.objective.minds_nan and _has_ended(record):
+            if _has_ended(record):  # the start is bad
                 yield self._call(_closing, self.arrays, record)
                 return
         elif self._is_brief:  # without a scale to measure, the first verdict is mostly the only one

@@ -143,3 +143,10 @@ def test_two_processes_each_receive_the_whole_result(rng, tmp_path):
     with ThreadPoolExecutor(2) as pool:
         for points in pool.map(work, "01"):
             assert_allclose(points, [sx.minimize(CASE_I, U).point for U in starts], atol=1e-7)
+
+
+def test_a_warning_about_the_starts_points_at_the_callers_line(rng):
+    weights = np.full((4, 2), 1j)
+    with pytest.warns(UserWarning, match="starts is real") as caught:
+        sx.multistart(lambda U: (weights * U).imag.sum(), rng.normal(size=(3, 4, 2)), max_steps=0)
+    assert [warning.filename for warning in caught] == [__file__]

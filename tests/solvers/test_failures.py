@@ -37,7 +37,7 @@ def test_a_start_of_full_rank_is_projected(start):
     assert_allclose(result.point, oracles.polar(np.array(start, float)), atol=1e-14)
 
 
-@pytest.mark.slow
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "start, cause",
     [
