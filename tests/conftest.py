@@ -15,15 +15,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_configure(config):
+def pytest_configure():
     """The tests spend most of their time compiling, which these flags cut by half or more.
 
     Set XLA_FLAGS, even to nothing, to do without. The demo, docs and notebooks always run without.
     """
     if "XLA_FLAGS" in os.environ:
         return
-    level = int(config.option.markexpr != "not slow")  # some slow tests also run for long
-    flags = f"--xla_backend_optimization_level={level} --xla_cpu_parallel_codegen_split_count=1"
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
     os.environ["XLA_FLAGS"] = flags + older
     jax.devices()
