@@ -107,6 +107,10 @@ _CAUSES = {
         "Stalled: the gradient is small, but the cost is too ill-conditioned to pin the minimum "
         "down in {dtype}. Rescale the data{remedy}."
     ),
+    (Status.MAX_STEPS, Cause.PRECISION): (
+        "Reached max_steps on a cost that is ill-conditioned for {dtype}: a small gradient did not "
+        "pin the minimum down. Raise max_steps, or rescale the data{remedy}."
+    ),
 }
 _KINKS = (
     " The cost calls abs, max or norm: if its minimum lies on such a kink, pass that part in "

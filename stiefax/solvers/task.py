@@ -129,7 +129,10 @@ class Task:
             total = result.evaluations.astype(history.evaluations.dtype)
             history = history._replace(evaluations=history.evaluations.at[result.steps].set(total))
         feasibility = space.feasibility(jax.tree.leaves(space.unpack(point)))
-        cause = result.cause + Cause.KINKS.value * self.objective.function.program.has_kinks
+        # The demand falls only when a look finds the gradient small and the minimum still far.
+        is_stiff = (result.status == Status.MAX_STEPS.value) & (record.demand < 1)
+        cause = jnp.where(is_stiff, Cause.PRECISION.value, result.cause)
+        cause += Cause.KINKS.value * self.objective.function.program.has_kinks
         return dataclasses.replace(
             result, point=point, feasibility=feasibility, history=history, cause=cause
         )

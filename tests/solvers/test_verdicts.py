@@ -61,6 +61,20 @@ def test_components_of_data_in_raw_units(rng, dtype, load, p):
         assert degrees_off(result, A) < 1 if result.converged else "use float64" in result.message
 
 
+@pytest.mark.slow
+def test_steps_that_run_out_after_a_small_gradient_blame_the_conditioning(rng):
+    args = -np.cov(load_breast_cancer().data.T).astype("float32"), np.ones(7, "float32")
+    starts = rng.normal(size=(40, 30, 7)).astype("float32")
+
+    def messages(max_steps):
+        results = [sx.minimize(oracles.brockett, U, args, max_steps=max_steps) for U in starts]
+        return [result.message for result in results if result.status == sx.Status.MAX_STEPS]
+
+    early, late = messages(5), messages(2000)
+    assert early and not any("ill-conditioned" in message for message in early)
+    assert any("ill-conditioned for float32" in message for message in late)
+
+
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("method", [None, sx.LBFGS(), sx.ConjugateGradient()], ids=oracles.name)
 def test_every_saddle_is_left_and_no_minimum(method):
