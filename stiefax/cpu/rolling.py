@@ -12,8 +12,10 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal
 
 from ..tracing.jaxprs import nested
+from . import extremes
 from .equations import understood
-from .jaxprs import Scope, bind, sizes
+from .extremes import apply
+from .jaxprs import Scope, sizes
 
 _LONG = 48  # equations, from which a program is worth it
 _ALIKE = 6  # equations, from which a set is rolled up
@@ -27,7 +29,7 @@ class _Slice(NamedTuple):
 
 def run_jaxpr(plain: Callable, jaxpr: Any, inputs: list) -> list:
     if len(jaxpr.eqns) < _LONG or jaxpr.effects:
-        return plain(jaxpr, inputs)
+        return extremes.run_jaxpr(plain, jaxpr, inputs)
     scope, parts = Scope(ClosedJaxpr(jaxpr, []), inputs), {}
 
     def whole(value: Any) -> Any:
@@ -39,14 +41,14 @@ def run_jaxpr(plain: Callable, jaxpr: Any, inputs: list) -> list:
 
     for equations in _sets(jaxpr):
         if len(equations) < _ALIKE:
-            scope.run(equations, lambda x, values: bind(x, list(map(whole, values))))
+            scope.run(equations, lambda x, values: apply(x, list(map(whole, values))))
             continue
         operands = [
             _operand(names, scope, whole)
             for names in zip(*(x.invars for x in equations), strict=True)
         ]
         axes, first = tuple(axis for _, axis in operands), equations[0]
-        stacks = jax.vmap(lambda *x, first=first: bind(first, x), axes, axis_size=len(equations))(
+        stacks = jax.vmap(lambda *x, first=first: apply(first, x), axes, axis_size=len(equations))(
             *(x for x, _ in operands)
         )
         for row, equation in enumerate(equations):
