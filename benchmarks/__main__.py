@@ -11,6 +11,7 @@ import jax
 
 from . import (
     batches,
+    compilation,
     first_calls,
     growth,
     real,
@@ -26,6 +27,8 @@ from .timing import Effort, forget
 DOCS = pathlib.Path(__file__).parent.parent / "docs"
 
 SECTIONS = {
+    "first_calls": first_calls.against_pymanopt,
+    "short_scripts": first_calls.against_compiling,
     "real": real.against_pymanopt,
     "methods": real.among_methods,
     "peers": single.against_peers,
@@ -36,7 +39,7 @@ SECTIONS = {
     "adam": training.step_times,
     "digits": training.digits_losses,
     "transformer": transformer.losses,
-    "first_calls": first_calls.first_calls,
+    "compilation": compilation.compile_times,
     "growth": growth.growth,
     "memory": growth.memory,
     "rewrites": rewrites.gains,

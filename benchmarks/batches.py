@@ -33,9 +33,9 @@ def against_a_loop(effort: Effort) -> Table:
 
         calls = {
             "`multistart`": lambda U, atol, case=case: sx.multistart(
-                case.cost, U, case.args, atol=atol
+                case.cost, U, case.args, atol=atol, jit=True
             ),
-            "`map_basins`": lambda U, _, case=case: sx.map_basins(case.cost, U, case.args).result,
+            "`map_basins`": lambda U, _, case=case: sx.map_basins(case.cost, U, case.args, jit=True).result,
             "`jit(vmap(minimize))`": jax.jit(jax.vmap(one)),
         }
         field = {
@@ -84,7 +84,7 @@ def papers_step(effort: Effort) -> Table:
     for name, (case, count) in effort.some(work):
         starts, run = jnp.asarray(case.starts(count)), sx.multistart if count > 1 else sx.minimize
         solve = functools.partial(
-            run, case.cost, starts if count > 1 else starts[0], case.args, atol=1e-5
+            run, case.cost, starts if count > 1 else starts[0], case.args, atol=1e-5, jit=True
         )
         field = {
             x: functools.partial(

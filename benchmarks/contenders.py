@@ -18,7 +18,7 @@ MAX_STEPS = 10_000
 
 
 def stiefax(case: Case, method=None) -> Callable:
-    options = {"method": method, "rtol": 0}
+    options = {"method": method, "rtol": 0, "jit": True}
     return lambda U, atol: sx.minimize(case.cost, U, case.args, atol=atol, **options).point
 
 

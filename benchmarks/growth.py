@@ -24,7 +24,7 @@ def _steps(n: int, p: int, method=None):
 
     def contender():
         seconds, result = clock(
-            lambda: sx.minimize(case.cost, start, case.args, method=method, **options)
+            lambda: sx.minimize(case.cost, start, case.args, method=method, jit=True, **options)
         )
         return seconds / int(result.evaluations)
 
@@ -43,7 +43,7 @@ def _constraints(count: int):
     terms, args = [sx.terms.AtMost(lambda u, C: C @ u - 0.5)], jnp.asarray(np.stack(centres))
 
     def contender():
-        seconds, result = clock(lambda: sx.minimize(lambda u, C: u[0], start, args, terms=terms))
+        seconds, result = clock(lambda: sx.minimize(lambda u, C: u[0], start, args, terms=terms, jit=True))
         return seconds / int(result.evaluations)
 
     return contender

@@ -39,7 +39,7 @@ def pymanopt_solver(instance, method: str) -> Callable:
         *(_manifold(k, x.shape) for k, x in zip(kinds, arrays, strict=True)), strict=True
     )
     manifold = manifolds.Product(parts) if count > 1 else parts[0]
-    start = [np.asarray(f(x)) for f, x in zip(outward, arrays, strict=True)]
+    start = [f(np.asarray(x)) for f, x in zip(outward, arrays, strict=True)]
 
     def ours(point):
         return structure.unflatten(f(x) for f, x in zip(inward, point, strict=True))

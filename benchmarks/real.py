@@ -51,7 +51,10 @@ class Instance:
         self.problem = problem
         self.start, self.args = problem.cast(np.float64)
         self._gradient = jax.jit(jax.value_and_grad(problem.cost))
-        self.tolerance = REDUCTION * self._measure(self.start)[1]
+
+    @functools.cached_property
+    def tolerance(self) -> float:
+        return REDUCTION * self._measure(self.start)[1]
 
     def _measure(self, x) -> tuple[float, float]:
         value, gradient = self._gradient(x, *self.args)
@@ -67,15 +70,19 @@ class Instance:
         error = gap(np.asarray(result.point)) if gap else 0 if best is None else result.value - best
         return bool(result.converged and error <= 1e-6 * max(abs(result.value), 1e-3))
 
-    def seconds(self, solve) -> float | None:
-        """Time `solve(tolerance) -> point`, or return None if its point fails the check."""
-        runs = repeated(lambda: clock(lambda: solve(self.tolerance)))
-        value, grad_norm = self._measure(x := runs[-1][1])
-        solved = (
+    def is_solved(self, x) -> bool:
+        value, grad_norm = self._measure(x)
+        return bool(
             grad_norm <= 1.001 * self.tolerance
             and sx.feasibility(x, self.problem.constrained) < 1e-9
             and value < self._measure(self.start)[0]
         )
+
+    def seconds(self, solve) -> float | None:
+        """Time `solve(tolerance) -> point`, or return None if its point fails the check."""
+        tolerance = self.tolerance
+        runs = repeated(lambda: clock(lambda: solve(tolerance)))
+        solved = self.is_solved(runs[-1][1])
         return float(np.mean([seconds for seconds, _ in runs])) if solved else None
 
 
@@ -90,7 +97,7 @@ def against_pymanopt(effort: Effort) -> Table:
             result = instance.solve()
             counts.append(int(result.evaluations) if instance.is_right(result) else None)
         for instance in itertools.islice(itertools.cycle(instances), effort.rounds):
-            solve = functools.partial(lambda x, atol: x.solve(atol=atol).point, instance)
+            solve = functools.partial(lambda x, atol: x.solve(atol=atol, jit=True).point, instance)
             solve(instance.tolerance)  # compile
             ours.append(instance.seconds(solve))
             if sum(x or SLOW / 2 for x in theirs) < SLOW / 2:

@@ -21,7 +21,7 @@ from .timing import Effort, alternate, clock, forget, ratios, repeated
 def _solve(case, **options):
     start = case.starts(1)[0]
     atol, start = case.tolerance(start), jnp.asarray(start)
-    return lambda: sx.minimize(case.cost, start, case.args, atol=atol, **options)
+    return lambda: sx.minimize(case.cost, start, case.args, atol=atol, jit=True, **options)
 
 
 def _batch(case, count, **options):

@@ -4,7 +4,6 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-import smopt
 
 import stiefax as sx
 
@@ -32,10 +31,12 @@ def _in_numpy(U: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _ours(U: np.ndarray, weight: float):
-    return sx.minimize(roughness, U, 50 / len(U), terms=[sx.terms.L1(weight)], atol=RESIDUAL).point
+    return sx.minimize(roughness, U, 50 / len(U), terms=[sx.terms.L1(weight)], atol=RESIDUAL, jit=True).point
 
 
 def _theirs(U: np.ndarray, weight: float):
+    import smopt
+
     prox = functools.partial(smopt.prox_l1, gamma=weight)
     options = {"xinit": U, "maxit": 30_000, "prox": prox, "gtol": RESIDUAL, "verbosity": 0}
     return smopt.slpg(_in_numpy, smopt.Stiefel(*U.shape), **options)[0]

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import jax
 
-from stiefax.tracing import compiling, programs
+from stiefax.tracing import compiling, host, programs
 
 SLOW = 20.0  # seconds beyond which a contender runs only once
 BRIEF = 0.1  # seconds below which a timing mostly shows the caches and cores waking up
@@ -35,6 +35,7 @@ def forget() -> None:
     jax.clear_caches()
     compiling._compiled.cache_clear()
     programs._programs.clear()
+    host._accounts.clear()
 
 
 def clock(function: Callable) -> tuple[float, object]:

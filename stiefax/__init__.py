@@ -24,16 +24,19 @@ from .landscape.table import Landscape
 from .landscape.transitions import transitions
 from .methods.conjugate_gradient import ConjugateGradient
 from .methods.gradient_flow import GradientFlow
-from .methods.lbfgs.ring import LBFGS
+from .methods.lbfgs.adaptive import AdaptiveLBFGS
+from .methods.lbfgs.compact import LBFGS
 from .methods.steepest_descent import SteepestDescent
 from .methods.steps import Armijo, BarzilaiBorwein, Constant
 from .methods.trust_region import TrustRegion
+from .objectives.external import external
+from .objectives.own_gradient import with_gradient
 from .solvers.gradient_check import GradientCheck, check_gradient
 from .solvers.minimize import minimize
-from .solvers.own_gradient import with_gradient
 from .solvers.result import History, Result, Status
 
 __all__ = [
+    "AdaptiveLBFGS",
     "Armijo",
     "BarzilaiBorwein",
     "Cayley",
@@ -66,6 +69,7 @@ __all__ = [
     "costs",
     "critical_points",
     "embedded_gradient",
+    "external",
     "feasibility",
     "geodesics",
     "initializer",

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from ._arrays import is_host
 from ._devices import platform
 
 NEWEST_TESTED = (0, 12)
@@ -16,11 +17,11 @@ F = TypeVar("F", bound=Callable)
 
 
 def tunable(plain: F) -> F:
-    """Let `stiefax.cpu` stand in for a function, which stays the definition of its result."""
+    """Let `stiefax.cpu` replace a function for JAX arrays. The plain one defines the result."""
 
     @functools.wraps(plain)
     def either(*args: Any) -> Any:
-        tuned = tuned_versions().get(plain.__name__)
+        tuned = None if is_host(args[0]) else tuned_versions().get(plain.__name__)
         return plain(*args) if tuned is None else tuned(plain, *args)
 
     return cast(F, either)

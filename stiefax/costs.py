@@ -14,7 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ._values import value_class
-from .geometry.leaves import floating
+from .geometry.leaves import as_array, floating
 from .geometry.linalg import column_inners, hermitian, hermitian_product, inner, matmul
 from .tracing.purity import Pure
 from .tracing.sparse import Sparse, as_sparse, is_sparse
@@ -150,7 +150,7 @@ def _operator(A: Any) -> Any:
 def _data(name: str, value: Any, axes: int) -> Array:
     if is_sparse(value):  # it is no larger than the point, or than A times the point
         value = value.todense()
-    array = jnp.asarray(value)
+    array = jnp.asarray(as_array(value, name) if isinstance(value, np.ndarray) else value)
     _require(array.ndim == axes, f"{name} must have {axes} axes", array)
     return array.astype(floating(array.dtype))
 

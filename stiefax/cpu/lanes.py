@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..tracing.compiling import TRIALS
+from ..tracing.compiling import INNER_LOOP
 from ..tracing.jaxprs import nested
 from .equations import ELEMENTWISE, REDUCTIONS, understood
 from .jaxprs import Loop, bind, callee, evaluate
@@ -49,7 +49,7 @@ def lane_depth(plain: Callable, entries: int, width: int, count: int, cost: Any)
 def lanewise(function: Callable, width: int, *args: Any) -> Any:
     """Return `jax.vmap(function)(*args)`. It drops custom derivatives.
 
-    A loop that is marked `TRIALS` runs `width` members of the batch at a time.
+    A loop that is marked `INNER_LOOP` runs `width` members of the batch at a time.
     """
     first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), args)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*first)
@@ -89,7 +89,7 @@ class _Lanes(NamedTuple):
             return self.run(program, inputs)
         shapes = [(*getattr(out.aval, "shape", ()), self.count) for out in equation.outvars]
         if name == "while":
-            refill = self.width < self.count and TRIALS in str(equation.source_info.name_stack)
+            refill = self.width < self.count and INNER_LOOP in str(equation.source_info.name_stack)
             results = (self.refilled if refill else self.loop)(Loop.of(equation, inputs))
         elif name in ELEMENTWISE:
             results = bind(equation, [self.widened(x, shapes[0]) for x in inputs])

@@ -5,8 +5,9 @@ import dataclasses
 import math
 import operator
 
-import jax.numpy as jnp
 from jax import Array
+
+from .. import _arrays as xp
 
 Shape = tuple[int, ...]
 
@@ -118,10 +119,10 @@ class UnitVectors(Layout):
         return (*(shape[axis] for axis in self.stack_axes(shape)), shape[self.axis], 1)
 
     def fold(self, array: Array) -> Array:
-        return jnp.moveaxis(array, self.axis, -1)[..., None]
+        return xp.moveaxis(array, self.axis, -1)[..., None]
 
     def unfold(self, stack: Array, shape: Shape) -> Array:
-        return jnp.moveaxis(stack[..., 0], -1, self.axis)
+        return xp.moveaxis(stack[..., 0], -1, self.axis)
 
 
 def _make_integers(mark: Mark, *names: str) -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _arrays as xp
 from .layouts import Layout
 
 
@@ -31,7 +32,7 @@ class Leaf:
         """A stack of tall matrices if constrained, and otherwise one column."""
         return self.layout.folded_shape(self.shape) if self.layout else (math.prod(self.shape), 1)
 
-    @property
+    @functools.cached_property
     def packed_dtype(self) -> np.dtype:
         """The dtype to compute in: at least float32."""
         return np.dtype(np.float32) if self.dtype.itemsize < 4 else self.dtype
@@ -40,7 +41,7 @@ class Leaf:
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
 
-    @property
+    @functools.cached_property
     def columns(self) -> int:
         """The number of unit vectors in a constrained leaf, which is its squared norm."""
         return math.prod(self.packed_shape[:-2]) * self.packed_shape[-1]
@@ -55,8 +56,8 @@ class Leaf:
             return 2 * entries - self.columns * p
         return entries - self.columns * (p + 1) // 2
 
-    def fold(self, array: Any) -> Array:
-        array = jnp.asarray(array).astype(self.packed_dtype)
+    def fold(self, array: Array) -> Array:
+        array = xp.astype(array, self.packed_dtype)
         return self.layout.fold(array) if self.layout else array.reshape(self.packed_shape)
 
     def unfold(self, stack: Array) -> Array:
@@ -107,4 +108,5 @@ def as_array(leaf: Any, name: str) -> Any:
             f"{name} must hold arrays of numbers only, but it holds {leaf!r}. "
             "Pass anything else to the cost through `args`."
         )
-    return array
+    # JAX would wrap a large integer before it could be converted.
+    return array.astype(floating(array.dtype)) if array.dtype.kind in "iu" else array

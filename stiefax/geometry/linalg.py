@@ -1,24 +1,29 @@
 """Small-matrix kernels. Each acts on the last two axes; leading axes are a stack."""
 
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from .. import _arrays as xp
 from .._tuning import tunable
 
 # GPUs and TPUs multiply float32 at reduced precision unless told otherwise.
 PRECISION = lax.Precision.HIGHEST
 
 
-def epsilon(dtype: Any) -> float:
+@functools.cache
+def epsilon(dtype: DTypeLike) -> float:
     """Return the spacing of the numbers of `dtype` at 1."""
     return float(jnp.finfo(dtype).eps)
 
 
 def adjoint(X: Array) -> Array:
     """Return Xᴴ."""
-    return X.mT.conj()
+    return X.mT.conj() if xp.is_complex(X) else X.mT
 
 
 def hermitian(X: Array) -> Array:
@@ -33,17 +38,32 @@ def skew(X: Array) -> Array:
 
 def eye_like(X: Array) -> Array:
     """Return the identity with the shape and dtype of the square matrices X."""
+    if xp.is_host(X):
+        return _identities(X.shape, X.dtype)
     return jnp.broadcast_to(jnp.eye(X.shape[-1], dtype=X.dtype), X.shape)
+
+
+@functools.lru_cache(maxsize=64)
+def _identities(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    return xp.broadcast_to(np.eye(shape[-1], dtype=dtype), shape)
 
 
 def scale(factor: Array | float, X: Array) -> Array:
     """Return factor·X in the dtype of X."""
-    return jnp.asarray(factor).astype(X.dtype) * X
+    return xp.astype(factor, X.dtype) * X
+
+
+def matmul(X: Array, Y: Array) -> Array:
+    """Return XY at full precision."""
+    if not (xp.is_host(X) and xp.is_host(Y)):
+        return matrix_product(jnp.asarray(X), jnp.asarray(Y))
+    if X.shape[-1] == 1:  # NumPy would call BLAS once for each matrix of a stack
+        return X * Y
+    return X @ Y
 
 
 @tunable
-def matmul(X: Array, Y: Array) -> Array:
-    """Return XY at full precision."""
+def matrix_product(X: Array, Y: Array) -> Array:
     return jnp.matmul(X, Y, precision=PRECISION)
 
 
@@ -70,17 +90,32 @@ def vecmat(v: Array, X: Array) -> Array:
 
 def products(X: Array, Y: Array) -> Array:
     """Return the terms of Re⟨X, Y⟩, entry by entry."""
-    return (X.conj() * Y).real
+    return (X.conj() * Y).real if xp.is_complex(X) else X * Y.real
 
 
 def inner(X: Array, Y: Array) -> Array:
     """Return Re⟨X, Y⟩, summed over all axes."""
-    return jnp.sum(products(X, Y))
+    return np.vdot(X, Y).real if xp.is_host(X) and xp.is_host(Y) else products(X, Y).sum()
 
 
 def column_inners(X: Array, Y: Array) -> Array:
     """Return Re⟨x, y⟩ for each pair of columns, as a row."""
-    return jnp.sum(products(X, Y), axis=-2, keepdims=True)
+    return products(X, Y).sum(axis=-2, keepdims=True)
+
+
+def paired_sums(pairs: Sequence[tuple[Array, Array]], axis: int) -> list[Array]:
+    """Return Re⟨x, y⟩ along the axis −1 or −2, which is kept, for several pairs of like arrays."""
+    if xp.namespace(*(X for pair in pairs for X in pair)) is jnp:
+        return sums([products(X, Y) for X, Y in pairs], axis)
+    # NumPy multiplies by a vector of ones several times as fast as it sums along a short axis.
+    terms = [products(X, Y) for X, Y in pairs]
+    *stack, n, p = terms[0].shape
+    if axis == -2 and p > 1:
+        ones = np.ones((1, n), terms[0].dtype)
+        return [ones @ X for X in terms]
+    length, shape = (p, (*stack, n, 1)) if axis == -1 else (n, (*stack, 1, 1))
+    ones = np.ones(length, terms[0].dtype)
+    return [(X.reshape(-1, length) @ ones if length != 1 else X).reshape(shape) for X in terms]
 
 
 @tunable
@@ -91,6 +126,9 @@ def sums(arrays: list[Array], axis: int) -> list[Array]:
 
 @tunable
 def replace_row(X: Array, index: Array, row: Array) -> Array:
+    """Return X with a new row, of shape (1, n). On the host X is overwritten."""
+    if xp.namespace(X, index, row) is np:
+        return xp.overwrite_row(X, True, index, row[0])
     return lax.dynamic_update_slice_in_dim(X, row, index, axis=0)
 
 
@@ -99,33 +137,77 @@ def unstacked(X: Array) -> list[Array]:
     return list(jnp.unstack(X))
 
 
+def matrix_sums(X: Array) -> Array:
+    """Return the sum of each matrix, with two trailing axes of length one."""
+    if not xp.is_host(X) or X.ndim == 2:
+        return X.sum(axis=(-2, -1), keepdims=True)
+    entries = X.shape[-2] * X.shape[-1]
+    return (X.reshape(-1, entries) @ np.ones(entries, X.dtype)).reshape(*X.shape[:-2], 1, 1)
+
+
 def squared_norms(X: Array) -> Array:
     """Return ‖X‖² for each matrix, with two trailing axes of length one."""
-    return jnp.sum(products(X, X), axis=(-2, -1), keepdims=True)
+    return matrix_sums(products(X, X))
 
 
 def safe_norms(X: Array) -> Array:
     """Return ‖X‖ for each matrix, even where the squares would overflow or underflow."""
-    size = jnp.max(lax.stop_gradient(jnp.abs(X)), axis=(-2, -1), keepdims=True, initial=0)
-    size = jnp.where(size > 0, size, 1)
-    return size * jnp.sqrt(squared_norms(X / size.astype(X.dtype)))
+    size = xp.stop_gradient(abs(X)).max(axis=(-2, -1), keepdims=True, initial=0)
+    size = xp.where(size > 0, size, 1)
+    return size * xp.sqrt(squared_norms(X / size.astype(X.dtype)))
 
 
 def shortening(length: Array, longest: float) -> Array:
     """Return the factor, mostly 1, that brings a length down to at most `longest`."""
-    return longest / jnp.maximum(lax.stop_gradient(length), longest)
+    return longest / xp.maximum(xp.stop_gradient(length), longest)
 
 
 @tunable
 def inverse(X: Array) -> Array:
     """Return X⁻¹ for a matrix that needs no pivoting, such as one with Hermitian part ⪰ I."""
-    return jnp.linalg.inv(X)
+    return xp.inv(X)
 
 
 def resolvent(D: Array) -> Array:
     """Return (I − D)⁻¹. For a D so small that D⁴ is rounding, (I + D)(I + D²) is much faster."""
     identity, square = eye_like(D), matmul(D, D)
-    near = jnp.all(squared_norms(square) <= epsilon(D.dtype))
-    return lax.cond(
+    near = (squared_norms(square) <= epsilon(D.dtype)).all()
+    return xp.cond(
         near, lambda: identity + D + square + matmul(D, square), lambda: inverse(identity - D)
     )
+
+
+def ratio(numerator: xp.Number, denominator: xp.Number, otherwise: xp.Number) -> Array:
+    """Return the quotient where it is positive and finite."""
+    quotient = numerator / denominator
+    return xp.where((quotient > 0) & (quotient < np.inf), quotient, otherwise)
+
+
+def conjugate_gradients(
+    operator: Callable[[Array], Array],
+    target: Array,
+    tolerance: float,
+    most_steps: int,
+    precondition: Callable[[Array], Array] = lambda residual: residual,
+) -> Array:
+    """Solve operator(X) = target, until the residual has shrunk by the factor `tolerance`.
+
+    The operator is positive definite in Re⟨·, ·⟩ (Nocedal and Wright, Algorithm 5.3).
+    """
+
+    def step(state: tuple) -> tuple:
+        X, residual, direction, product, count = state
+        image = operator(direction)
+        length = product / inner(direction, image)
+        residual = residual - scale(length, image)
+        preconditioned = precondition(residual)
+        following = inner(residual, preconditioned)
+        onward = preconditioned + scale(following / product, direction)
+        return X + scale(length, direction), residual, onward, following, count + 1
+
+    def going(state: tuple) -> Array:
+        return (inner(state[1], state[1]) > least) & (state[4] < most_steps)
+
+    least, first = tolerance**2 * inner(target, target), precondition(target)
+    start = xp.zeros_like(target), target, first, inner(target, first), xp.integer(0)
+    return xp.while_loop(going, step, start)[0]

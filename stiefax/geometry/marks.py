@@ -13,7 +13,7 @@ from ..tracing.compiling import run_compiled
 from ..tracing.programs import trace
 from ..tracing.sparse import as_sparse, is_sparse
 from .layouts import Layout, Mark, Matrices
-from .leaves import Leaf
+from .leaves import Leaf, as_array
 from .linalg import adjoint, epsilon, hermitian, inner, safe_norms, scale
 from .metrics import EUCLIDEAN, Dense, Diagonal, Metric, Multiple, Products
 from .vectors import scrambled
@@ -91,7 +91,7 @@ def _generalized(B: Any, leaf: Leaf, what: str) -> Metric:
             ) from error
         form, shapes = B.program.outputs, [leaf.shape]
     else:
-        form = B = as_sparse(B) if is_sparse(B) else B if is_traced(B) else np.asarray(B)
+        form = B = as_sparse(B) if is_sparse(B) else B if is_traced(B) else as_array(B, what)
         shapes = [(n, n), (n,)]
     if getattr(form, "shape", None) not in shapes:
         verb, found = "return" if callable(B) else "have", getattr(form, "shape", form)

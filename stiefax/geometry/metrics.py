@@ -7,10 +7,11 @@ import abc
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from .. import _arrays as xp
 from .._values import static, value_class
+from ..tracing.host import staged
 from . import stiefel
 from .linalg import adjoint, eye_like, gram, hermitian, matmul, scale
 from .polar import polar
@@ -52,6 +53,7 @@ class Metric(abc.ABC):
         """Return an orthonormal matrix that turns with the columns of a feasible U."""
         return self.whiten(U)
 
+    @staged
     def lower(self, U: Array, Z: Array) -> Array:
         """Return the change of V that a tangent change Z of U brings about."""
         return jax.jvp(self.whiten, (U,), (Z,))[1]
@@ -66,7 +68,7 @@ class Metric(abc.ABC):
 
     def tangent(self, U: Array, X: Array) -> Array:
         """Return X − BUS with the Hermitian S that makes it tangent: an orthogonal projection."""
-        Q, s, Wh = jnp.linalg.svd(self.times(U), full_matrices=False)
+        Q, s, Wh = xp.svd(self.times(U))
         rows, columns = s[..., :, None], s[..., None, :]
         C = scale(rows, matmul(gram(Q, X), adjoint(Wh)))
         return X - matmul(Q, matmul(scale(2 * rows / (rows**2 + columns**2), hermitian(C)), Wh))
@@ -80,14 +82,14 @@ class Diagonal(Metric):
         return self.whiten(self.whiten(U))
 
     def whiten(self, U: Array) -> Array:
-        return scale(jnp.broadcast_to(self.root, U.shape), U)
+        return scale(xp.broadcast_to(self.root, U.shape), U)
 
     def colour(self, V: Array) -> Array:
-        return V / jnp.broadcast_to(self.root, V.shape).astype(V.dtype)
+        return V / xp.broadcast_to(self.root, V.shape).astype(V.dtype)
 
     @property
     def is_valid(self) -> Array:
-        return jnp.isfinite(self.root).all()
+        return xp.isfinite(self.root).all()
 
 
 @value_class
@@ -97,7 +99,7 @@ class Dense(Metric):
     L: Array
 
     def _factor(self, like: Array) -> Array:
-        return jnp.broadcast_to(self.L, (*like.shape[:-2], *self.L.shape))
+        return xp.broadcast_to(self.L, (*like.shape[:-2], *self.L.shape))
 
     def times(self, U: Array) -> Array:
         return matmul(self._factor(U), self.whiten(U))
@@ -106,11 +108,11 @@ class Dense(Metric):
         return gram(self._factor(U), U)
 
     def colour(self, V: Array) -> Array:
-        return jax.scipy.linalg.solve_triangular(self._factor(V), V, trans="C", lower=True)
+        return xp.solve_triangular(self.L, V, adjoint=True)
 
     @property
     def is_valid(self) -> Array:
-        return jnp.isfinite(self.L).all()
+        return xp.isfinite(self.L).all()
 
 
 @value_class
@@ -126,9 +128,9 @@ class Products(Metric):
             return scale(
                 self.fitness, self.operator(U.reshape(self.shape)).astype(U.dtype).reshape(U.shape)
             )
-        columns = jnp.moveaxis(U, -2, 0)
+        columns = xp.moveaxis(U, -2, 0)
         product = (self.operator @ columns.reshape(len(columns), -1)).reshape(columns.shape)
-        return scale(self.fitness, jnp.moveaxis(product, 0, -2))
+        return scale(self.fitness, xp.moveaxis(product, 0, -2))
 
     def whiten(self, U: Array) -> Array:
         return _gram_schmidt(U, U)
@@ -138,7 +140,7 @@ class Products(Metric):
 
     @property
     def is_valid(self) -> Array:
-        return jnp.isfinite(self.fitness)
+        return xp.isfinite(self.fitness)
 
     def enter(self, X: Array) -> Array:
         W = self.colour(polar(X))
@@ -152,8 +154,8 @@ class Products(Metric):
 
 
 def _gram_schmidt(X: Array, BX: Array) -> Array:
-    L = jnp.linalg.cholesky(hermitian(gram(X, BX)))
-    return matmul(X, adjoint(jax.scipy.linalg.solve_triangular(L, eye_like(L), lower=True)))
+    L = xp.cholesky(hermitian(gram(X, BX)))
+    return matmul(X, adjoint(xp.solve_triangular(L, eye_like(L))))
 
 
 @value_class
@@ -180,7 +182,7 @@ class Euclidean(Metric):
 
     @property
     def is_valid(self) -> Array:
-        return jnp.bool_(True)
+        return xp.TRUE
 
 
 @value_class
@@ -204,7 +206,7 @@ class Multiple(Metric):
 
     @property
     def is_valid(self) -> Array:
-        return jnp.isfinite(self.factor) & self.inner.is_valid
+        return xp.isfinite(self.factor) & self.inner.is_valid
 
     @property
     def amplifies(self) -> bool:

@@ -4,9 +4,10 @@ These kernels take one tall matrix. Index 1 marks the chosen rows and index 2 th
 stay in place with the chosen rows zeroed, so no permutation is ever carried out.
 """
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .. import _arrays as xp
 from .._tuning import tunable
 from .linalg import epsilon, eye_like, gram, inverse, matmul, scale, shortening, skew
 
@@ -16,12 +17,20 @@ def pivot_rows(U: Array, rows: Array | None = None) -> Array:
 
     In this order U[rows] can be inverted without further pivoting.
     """
-    return partial_pivots(lax.stop_gradient(U)) if rows is None else rows[pivot_rows(U[rows])]
+    return (
+        partial_pivots(xp.stop_gradient(U))
+        if rows is None
+        else xp.namespace(U).asarray(rows)[pivot_rows(U[rows])]
+    )
 
 
 @tunable
 def partial_pivots(U: Array) -> Array:
-    return lax.linalg.lu(U)[2][: U.shape[1]]
+    if not xp.is_host(U):
+        return lax.linalg.lu(U)[2][: U.shape[1]]
+    from scipy.linalg import lu
+
+    return xp.integer(np.argsort(lu(U, p_indices=True, check_finite=False)[0])[: U.shape[1]])
 
 
 @tunable
@@ -31,7 +40,7 @@ def take_rows(X: Array, rows: Array) -> Array:
 
 @tunable
 def put_rows(X: Array, rows: Array, block: Array) -> Array:
-    return X.at[rows].set(block, unique_indices=True)
+    return xp.set_at(X, rows, block)
 
 
 def blocks(U: Array, Z: Array, rows: Array) -> tuple[Array, Array]:
@@ -41,7 +50,7 @@ def blocks(U: Array, Z: Array, rows: Array) -> tuple[Array, Array]:
 
 def _blocks(U: Array, Z: Array, rows: Array, U1: Array) -> tuple[Array, Array, Array]:
     U1_inverse = inverse(U1)
-    K = matmul(put_rows(Z, rows, jnp.zeros_like(U1)), U1_inverse)
+    K = matmul(put_rows(Z, rows, xp.zeros_like(U1)), U1_inverse)
     KU = gram(K, U)
     return skew(matmul(take_rows(Z, rows) + KU, U1_inverse)), K, KU
 
@@ -54,7 +63,7 @@ def block_step(U: Array, Z: Array, rows: Array) -> tuple[Array, Array]:
     U1 = take_rows(U, rows)
     A, K, KU = _blocks(U, Z, rows, U1)
     KK = gram(K, K)
-    length = jnp.sqrt(jnp.sum(jnp.abs(A) ** 2)) + jnp.sqrt(jnp.sum(KK.real * eye_like(KK.real)))
+    length = xp.sqrt((abs(A) ** 2).sum()) + xp.sqrt((KK.real * eye_like(KK.real)).sum())
     cut = shortening(length, longest_step(U))
     Y = matmul(
         inverse(eye_like(A) - scale(cut / 2, A) + scale(cut**2 / 4, KK)), U1 - scale(cut / 2, KU)

@@ -1,6 +1,8 @@
 """The public geometry functions. Each takes any form of point: see `constrained=`."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,8 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _arrays as xp
 from .._sharding import automatically
+from .._types import Point
 from .._values import is_traced, warn
+from ..tracing.host import run_formula, run_soonest
 from . import stiefel
 from .layouts import Flattened, Matrices
 from .leaves import Leaf, as_array, floating, is_typed_array
@@ -21,6 +26,10 @@ from .retractions import orthonormal_factor
 from .space import Space
 
 ENABLE_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) before creating any array'
+
+# On the host a projection takes about 0.4 ms, and as much again for so many entries. Its
+# compilation takes 0.2 s.
+_PROJECTION_SHARE, _SMALL_ENTRIES = 2e-3, 5000
 
 
 def random_point(
@@ -46,8 +55,12 @@ def random_point(
     if dtype is not None:
         warn_if_narrowed([np.empty(0, dtype)], "the dtype asked for")
     gaussian = jax.random.normal(key, leaf.packed_shape, leaf.packed_dtype)
-    U = metric_of(constrained, leaf, "the point").colour(orthonormal_factor(gaussian))
-    return leaf.unfold(U).astype(leaf.dtype)
+    metric = metric_of(constrained, leaf, "the point")
+    return run_formula(_orthonormalised, metric, gaussian, leaf)
+
+
+def _orthonormalised(metric: Metric, gaussian: Array, leaf: Leaf) -> Array:
+    return xp.astype(leaf.unfold(metric.colour(orthonormal_factor(gaussian))), leaf.dtype)
 
 
 def initializer(mark: Any = True) -> Callable[..., Array]:
@@ -82,24 +95,21 @@ def project(x: Any, constrained: Any = None) -> Any:
             )
             leaf.check_form("x")
             inputs = array, metric_of(constraint, leaf, "x")
-            values[i] = automatically(functools.partial(_projected, leaf, "x"), inputs).astype(
-                leaf.dtype
-            )
+            values[i] = automatically(functools.partial(_projected, leaf, "x"), inputs)
     return jax.tree.unflatten(structure, values)
 
 
 def feasibility(U: Any, constrained: Any = None) -> Array:
     """Return ‖UᴴU − I‖_F, or the same of a mark: one number, over all constrained matrices."""
     space, arrays = Space.describe(U, constrained, "U")
-    return automatically(lambda x: Space.feasibility(*x), (space, arrays))
+    return automatically(lambda x: run_formula(Space.feasibility, *x), (space, arrays))
 
 
 def tangent(U: Any, X: Any, constrained: Any = None) -> Any:
     """Return the orthogonal projection of `X` on the tangent space at `U`."""
     space, arrays = Space.describe(U, constrained, "U")
 
-    def projected(inputs: tuple[Space, list, list]) -> Any:
-        space, *pair = inputs
+    def projected(space: Space, *pair: list) -> Point:
         parts = [
             metric.tangent(leaf.fold(U), leaf.fold(X)) if leaf.constrained else leaf.fold(X)
             for (leaf, metric), U, X in zip(space.parts, *pair, strict=True)
@@ -107,7 +117,9 @@ def tangent(U: Any, X: Any, constrained: Any = None) -> Any:
         return space.unfold(parts, restore_dtype=True)
 
     inputs = space, arrays, space.arrays_like(X, "the vector")
-    return automatically(projected, inputs, like=space.structure.unflatten(arrays))
+    return automatically(
+        lambda x: run_formula(projected, *x), inputs, like=space.structure.unflatten(arrays)
+    )
 
 
 def multipliers(U: Any, grad: Any) -> Any:
@@ -117,10 +129,12 @@ def multipliers(U: Any, grad: Any) -> Any:
     """
     space, arrays = Space.describe(U, None, "U")
 
-    def of(pair: tuple[list, list]) -> list:
+    pair = arrays, space.arrays_like(grad, "grad")
+
+    def of(*pair: list) -> list:
         return space.each(lambda _, U, G: stiefel.multipliers(U, G), *pair)
 
-    return space.structure.unflatten(automatically(of, (arrays, space.arrays_like(grad, "grad"))))
+    return space.structure.unflatten(automatically(lambda x: run_formula(of, *x), pair))
 
 
 def embedded_gradient(U: Any, grad: Any, constrained: Any = None) -> Any:
@@ -132,19 +146,23 @@ def embedded_gradient(U: Any, grad: Any, constrained: Any = None) -> Any:
     return tangent(U, grad, constrained)
 
 
-_nearest = jax.jit(lambda metric, X: metric.nearest(X))
+def _nearest(leaf: Leaf, array: Array, metric: Metric) -> tuple[Array, Array]:
+    """Return the nearest feasible array, and whether each of its matrices is finite."""
+    nearest = metric.nearest(leaf.fold(array)) if leaf.constrained else leaf.fold(array)
+    return xp.astype(leaf.unfold(nearest), leaf.dtype), xp.isfinite(nearest).all(axis=(-2, -1))
 
 
-def _projected(leaf: Leaf, name: str, inputs: tuple[Any, Metric]) -> Array:
+def _projected(leaf: Leaf, name: str, inputs: tuple[Array, Metric]) -> Array:
     """Return the nearest feasible array, or raise the reason why there is none."""
-    folded, metric = leaf.fold(inputs[0]), inputs[1]
-    nearest = _nearest(metric, folded) if leaf.constrained else folded
-    if is_traced(finite := jnp.all(jnp.isfinite(nearest))) or finite:
-        return leaf.unfold(nearest)
-    if not jnp.all(jnp.isfinite(folded)):
+    share = _PROJECTION_SHARE * (1 + math.prod(leaf.shape) / _SMALL_ENTRIES)
+    form = dataclasses.replace(leaf, path="")
+    nearest, finite = run_soonest(_nearest, form, *inputs, share=share)
+    if is_traced(finite) or np.all(finite := np.asarray(finite)):
+        return nearest
+    if not np.isfinite(inputs[0]).all():
         raise ValueError(f"{name}{leaf.path} is not finite: it holds NaN or infinity.")
     if leaf.packed_shape[-1] == 1:
-        where = np.argwhere(~np.isfinite(nearest).all(axis=(-2, -1)))[0].tolist()
+        where = np.argwhere(~finite)[0].tolist()
         place = f" at {where}" if where else ""
         cause = f"holds a zero vector{place}, so it is rank-deficient and no unit vector"
     else:

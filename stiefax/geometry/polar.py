@@ -9,8 +9,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .. import _arrays as xp
 from .linalg import (
     adjoint,
     epsilon,
@@ -30,7 +32,7 @@ def polishable(X: Array) -> float:
     return epsilon(X.dtype) * math.sqrt(X.shape[-1]) / 4
 
 
-@jax.jit
+@xp.in_jax(jax.jit)
 def _iterate(X: Array, needed: Array) -> Array:
     """Return the polar factor of X if it is `needed`, and NaN for a rank-deficient matrix."""
     # A small singular value grows by half in each step. One that is still small after this many
@@ -43,26 +45,18 @@ def _iterate(X: Array, needed: Array) -> Array:
         error = squared_norms(E)
         far = (count == 0) & ~(error < 0.25)  # then the first step only scales X down
         unfinished = far | (error > polishable(X))
-        X = jnp.where(far, X / safe_norms(X).astype(X.dtype), X - matmul(X, E) / 2)
-        return jnp.where(unfinished & (count >= limit), jnp.nan, X), count + 1, jnp.any(unfinished)
+        X = xp.where(far, X / safe_norms(X).astype(X.dtype), X - matmul(X, E) / 2)
+        return xp.where(unfinished & (count >= limit), np.nan, X), count + 1, unfinished.any()
 
-    return lax.while_loop(lambda state: state[2], step, (X, jnp.int32(0), needed))[0]
-
-
-@jax.custom_jvp
-def polar(X: Array) -> Array:
-    """Return the Q of X = QH with H positive definite, or NaN where X is rank-deficient."""
-    rounding = (4 * epsilon(X.dtype)) ** 2 * X.shape[-1]
-    return _iterate(X, ~jnp.all(squared_norms(defect(X)) <= rounding))
+    return xp.while_loop(lambda state: state[2], step, (X, xp.integer(0), needed))[0]
 
 
-@polar.defjvp
 def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (X,), (dX,) = primals, tangents
     Q = polar(X)
     H = hermitian(gram(Q, X))
     # The eigenvectors only solve the equation, so repeated eigenvalues do no harm at any order.
-    values, V = jnp.linalg.eigh(lax.stop_gradient(H))
+    values, V = jnp.linalg.eigh(xp.stop_gradient(H))
     sums = (values[..., :, None] + values[..., None, :]).astype(X.dtype)
 
     def solve(_: object, R: Array) -> Array:
@@ -77,15 +71,17 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return Q, matmul(dX - matmul(Q, dH), jnp.linalg.inv(H))
 
 
-@jax.custom_jvp
+@xp.with_jvp(_polar_jvp)
+def polar(X: Array) -> Array:
+    """Return the Q of X = QH with H positive definite, or NaN where X is rank-deficient."""
+    rounding = (4 * epsilon(X.dtype)) ** 2 * X.shape[-1]
+    return _iterate(X, ~(squared_norms(defect(X)) <= rounding).all())
+
+
+@xp.with_jvp(lambda primals, tangents: (repair(*primals), tangents[0]))
 def repair(U: Array, needed: Array) -> Array:
     """Remove rounding error from a U that is orthonormal in exact arithmetic, if `needed`."""
     return _iterate(U, needed)
-
-
-@repair.defjvp
-def _repair_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
-    return repair(*primals), tangents[0]
 
 
 def near_polar(X: Array, T: Array | None = None) -> Array:
@@ -101,16 +97,16 @@ def near_polar(X: Array, T: Array | None = None) -> Array:
         M = _orthonormalised(eye_like(G) if T is None else T, lambda M: gram(M, matmul(G, M)))
     else:
         M = _inverse_root(G) if T is None else matmul(T, _inverse_root(gram(T, matmul(G, T))))
-    return matmul(X, jnp.where(squared_norms(M) <= p + 16, M, jnp.nan))
+    return matmul(X, xp.where(squared_norms(M) <= p + 16, M, np.nan))
 
 
 def _inverse_root(G: Array) -> Array:
     """Return G^(−1/2) for a positive definite G of size 1 or 2, by Cayley–Hamilton."""
     if G.shape[-1] == 1:
-        return 1 / jnp.sqrt(G)
+        return 1 / xp.sqrt(G)
     a, b, d = G[..., :1, :1].real, G[..., :1, 1:], G[..., 1:, 1:].real
-    root = jnp.sqrt(a * d - (b * b.conj()).real)
-    return scale(1 / (root * jnp.sqrt(a + d + 2 * root)), scale(a + d + root, eye_like(G)) - G)
+    root = xp.sqrt(a * d - (b * b.conj()).real)
+    return scale(1 / (root * xp.sqrt(a + d + 2 * root)), scale(a + d + root, eye_like(G)) - G)
 
 
 def _orthonormalised(M: Array, gram_of: Callable[[Array], Array]) -> Array:
@@ -120,11 +116,11 @@ def _orthonormalised(M: Array, gram_of: Callable[[Array], Array]) -> Array:
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         M, count, _ = state
         H = gram_of(M)
-        error = jnp.sqrt(squared_norms(H - identity))
+        error = xp.sqrt(squared_norms(H - identity))
         # The eigenvalues must start below 7/3, and they are within `error` of 1.
-        shrink = jnp.where(count == 0, 2 / (1 + jnp.maximum(error, 1)), 1)
+        shrink = xp.where(count == 0, 2 / (1 + xp.maximum(error, 1)), 1)
         E = scale(shrink, H) - identity
-        factor = scale(jnp.sqrt(shrink), identity - E / 2 + 3 / 8 * matmul(E, E))
-        return matmul(M, factor), count + 1, jnp.any(error**3 > epsilon(M.dtype)) & (count < 30)
+        factor = scale(xp.sqrt(shrink), identity - E / 2 + 3 / 8 * matmul(E, E))
+        return matmul(M, factor), count + 1, (error**3 > epsilon(M.dtype)).any() & (count < 30)
 
-    return lax.while_loop(lambda state: state[2], step, (M, jnp.int32(0), jnp.bool_(True)))[0]
+    return xp.while_loop(lambda state: state[2], step, (M, xp.integer(0), xp.TRUE))[0]

@@ -1,15 +1,18 @@
 """Retractions: ways to follow a tangent vector and stay on the manifold."""
 
 import abc
+import operator
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _arrays as xp
 from .._sharding import automatically
+from .._types import Point
 from .._values import is_traced, static, value_class
+from ..tracing.host import run_formula
 from . import pivoted, stiefel
 from .linalg import (
     epsilon,
@@ -24,9 +27,9 @@ from .linalg import (
     skew,
     squared_norms,
 )
-from .motion import Motion
 from .polar import near_polar, polar, repair
 from .space import Space
+from .split import SplitVector
 
 
 class Retraction(abc.ABC):
@@ -38,19 +41,13 @@ class Retraction(abc.ABC):
     # Whether `short_step` needs a tangent Z, or ignores a normal part to first order.
     needs_tangent: ClassVar[bool] = True
 
-    def __call__(self, point: Any, tangent_vector: Any) -> Any:
+    def __call__(self, point: Point, tangent_vector: Point) -> Point:
         """Return the point reached from `point` along `tangent_vector`."""
         space, arrays = Space.describe(point)
 
-        def move(pair: tuple[list, list]) -> Any:
-            return space.unpack(
-                space.map(self.step, jnp.add, *map(space.pack, pair)), restore_dtype=True
-            )
-
-        moved = automatically(
-            move, (arrays, space.arrays_like(tangent_vector, "the tangent vector"))
-        )
-        if not is_traced(moved) and not all(jnp.isfinite(x).all() for x in jax.tree.leaves(moved)):
+        inputs = self, space, arrays, space.arrays_like(tangent_vector, "the tangent vector")
+        moved = automatically(lambda x: run_formula(_retracted, *x), inputs)
+        if not is_traced(moved) and not all(np.isfinite(x).all() for x in jax.tree.leaves(moved)):
             raise ValueError(
                 "The step is not finite. It needs an orthonormal point, a finite tangent vector "
                 "and, if `rows` is given, rows of full rank."
@@ -65,9 +62,9 @@ class Retraction(abc.ABC):
         """Retract a Z with ‖Z‖ ≲ ‖U‖, which may take less work."""
         return self.step(U, Z)
 
-    def follow(self, U: Array, motion: Motion) -> Array:
-        """Retract a short motion, whose shift need not be tangent."""
-        Z = motion.velocity(U)
+    def follow(self, U: Array, step: SplitVector) -> Array:
+        """Retract a short split step, whose shift need not be tangent."""
+        Z = step.velocity(U)
         return self.short_step(U, stiefel.tangent(U, Z) if self.needs_tangent else Z)
 
     def advance(self, U: Array, Z: Array, A: Array, length: Array) -> tuple[Array, Array]:
@@ -77,7 +74,12 @@ class Retraction(abc.ABC):
         rounding has built up. `length` is one number for each matrix.
         """
         V = self.step(U, scale(length, Z))
-        return jnp.where(length * safe_norms(Z) == 0, 0, V - U), stiefel.tangent(V, Z)
+        return xp.where(length * safe_norms(Z) == 0, 0, V - U), stiefel.tangent(V, Z)
+
+
+def _retracted(retraction: Retraction, space: Space, point: list, vector: list) -> Point:
+    moved = space.map(retraction.step, operator.add, space.pack(point), space.pack(vector))
+    return space.unpack(moved, restore_dtype=True)
 
 
 @value_class
@@ -100,12 +102,12 @@ class PivotedCayley(Retraction):
 
     def step(self, U: Array, Z: Array) -> Array:
         Z = scale(shortening(safe_norms(Z), pivoted.longest_step(Z)), Z)
-        return repair(self._cayley(U, Z)[0], jnp.bool_(True))
+        return repair(self._cayley(U, Z)[0], xp.TRUE)
 
     def short_step(self, U: Array, Z: Array) -> Array:
         V, length = self._cayley(U, Z)
         # The rounding error grows like ‖Ω‖², and one polish only squares it.
-        return repair(stiefel.polish(V), jnp.any(length > epsilon(U.dtype) ** -0.25 / 4))
+        return repair(stiefel.polish(V), (length > epsilon(U.dtype) ** -0.25 / 4).any())
 
     def _cayley(self, U: Array, Z: Array) -> tuple[Array, Array]:
         given = None if self.rows is None else rows_of(U, self.rows)
@@ -113,7 +115,7 @@ class PivotedCayley(Retraction):
         def single(U: Array, Z: Array) -> tuple[Array, Array]:
             return pivoted.block_step(U, Z, pivoted.pivot_rows(U, given))
 
-        return jnp.vectorize(single, signature="(n,p),(n,p)->(n,p),()")(U, Z)
+        return xp.namespace(U, Z).vectorize(single, signature="(n,p),(n,p)->(n,p),()")(U, Z)
 
 
 @value_class
@@ -128,7 +130,7 @@ class Cayley(Retraction):
     def step(self, U: Array, Z: Array) -> Array:
         length = safe_norms(Z)
         V = self.short_step(U, scale(shortening(length, pivoted.longest_step(Z)), Z))
-        return repair(V, jnp.any(length > 2))  # the rounding error grows like ‖Z‖²
+        return repair(V, (length > 2).any())  # the rounding error grows like ‖Z‖²
 
     def short_step(self, U: Array, Z: Array) -> Array:
         E = stiefel.defect(U)
@@ -143,7 +145,7 @@ class Cayley(Retraction):
 
     def advance(self, U: Array, Z: Array, A: Array, length: Array) -> tuple[Array, Array]:
         """The rotation that moves U carries Z too, at no cost: U₊ − U is length·(Z + Z₊)/2."""
-        reach = jnp.abs(length) * jnp.sqrt(squared_norms(Z))
+        reach = abs(length) * xp.sqrt(squared_norms(Z))
         length = length * shortening(reach, pivoted.longest_step(U))
         if U.shape[-2] > U.shape[-1]:
             bend = scale(length / 2, gram(Z, Z) + matmul(A, A))
@@ -152,7 +154,7 @@ class Cayley(Retraction):
         else:
             change = matmul(Z, scale(length, resolvent(scale(length / 2, A))))
         moved = reach > epsilon(U.dtype) ** 2  # or else `change` may have underflowed
-        return change, jnp.where(moved, scale(2 / jnp.where(moved, length, 1), change) - Z, Z)
+        return change, xp.where(moved, scale(2 / xp.where(moved, length, 1), change) - Z, Z)
 
 
 @value_class
@@ -177,17 +179,17 @@ class Polar(Retraction):
     def short_step(self, U: Array, Z: Array) -> Array:
         return near_polar(U + Z)
 
-    def follow(self, U: Array, motion: Motion) -> Array:
+    def follow(self, U: Array, step: SplitVector) -> Array:
         """Take (U + D)(I + A) for U + Z, which agrees to first order and saves a product."""
-        A, D = motion.generator(U), motion.shift
+        A, D = step.generator(U), step.shift
         return near_polar(U if D is None else U + D, None if A is None else eye_like(A) + A)
 
 
 def orthonormal_factor(X: Array) -> Array:
     """Return the Q of X = QR whose R has a positive diagonal, so that Q is smooth in X."""
-    Q, R = jnp.linalg.qr(X)
-    diagonal = jnp.diagonal(R, axis1=-2, axis2=-1)[..., None, :]
-    return Q * jnp.where(diagonal == 0, 1, jnp.sign(diagonal))
+    Q, R = xp.qr(X)
+    diagonal = R.diagonal(axis1=-2, axis2=-1)[..., None, :]
+    return Q * xp.where(diagonal == 0, 1, xp.sign(diagonal))
 
 
 def distinct_rows(rows: Any) -> tuple[int, ...]:
@@ -204,4 +206,4 @@ def rows_of(U: Array, rows: tuple[int, ...]) -> Array:
     n, p = U.shape[-2:]
     if len(rows) != p or max(rows) >= n:
         raise ValueError(f"rows must name {p} of the {n} rows of the point, but it is {rows}.")
-    return jnp.asarray(rows, jnp.int32)
+    return xp.namespace(U).asarray(rows, np.int32)

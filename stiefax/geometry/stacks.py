@@ -1,11 +1,14 @@
 """Leaves of like form, held as one array so that a program does not grow with their number."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .. import _arrays as xp
 from .leaves import Leaf
 from .linalg import inner, products, safe_norms, scale
 
@@ -20,7 +23,7 @@ class Stack:
     form: Leaf
     members: tuple[int, ...]
 
-    @property
+    @functools.cached_property
     def axes(self) -> tuple[int, ...]:
         return (len(self.members),) if len(self.members) > 1 else ()
 
@@ -30,12 +33,10 @@ class Stack:
 
     def join(self, arrays: Sequence[Array]) -> Array:
         """Stack the members, given one array for each leaf of the point."""
-        return (
-            jnp.stack([arrays[i] for i in self.members]) if self.axes else arrays[self.members[0]]
-        )
+        return xp.stack([arrays[i] for i in self.members]) if self.axes else arrays[self.members[0]]
 
     def split(self, X: Array) -> Sequence[Array]:
-        return jnp.unstack(X) if self.axes else [X]
+        return [X] if not self.axes else list(X) if xp.is_host(X) else jnp.unstack(X)
 
     def inners(self, X: Array, Y: Array) -> Array:
         return products(X, Y).sum(tuple(range(1, X.ndim))) if self.axes else inner(X, Y)
@@ -47,8 +48,7 @@ class Stack:
 
     def scale(self, factors: Array, X: Array) -> Array:
         """Multiply each leaf by its factor."""
-        factors = jnp.asarray(factors)
-        return scale(jnp.expand_dims(factors, range(1, X.ndim)) if factors.ndim else factors, X)
+        return scale(factors.reshape(-1, *[1] * (X.ndim - 1)) if np.ndim(factors) else factors, X)
 
 
 def stacks_of(leaves: Iterable[Leaf]) -> tuple[Stack, ...]:

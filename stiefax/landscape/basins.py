@@ -1,26 +1,47 @@
 """Descend from many starts, and tabulate where they end."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal
 
+from jax.sharding import Mesh
+
+from .._types import Args, Cost, Jit, Mask, Point, PyTree, Scalar
 from .._values import check_number, warn
-from ..methods.lbfgs.ring import LBFGS
-from ..methods.objective import Objective
+from ..geometry.space import Space
+from ..methods.base import Method
+from ..methods.lbfgs.compact import LBFGS
 from ..methods.steepest_descent import SteepestDescent
+from ..objectives.entry import takes_cost
+from ..terms.kinds import Term
 from .ends import Ends
 from .multistart import Job, job_of
-from .symmetry import check_symmetry
+from .symmetry import Symmetry, check_symmetry
 from .table import FAMILY_ADVICE, Landscape
 
 
+@takes_cost
 def map_basins(
-    cost: Callable,
-    starts: Any,
-    args: Any = (),
+    cost: Cost,
+    starts: Point,
+    args: Args = (),
     *,
-    symmetry: Any = None,
+    symmetry: Symmetry = None,
     tolerance: float | None = None,
-    **options: Any,
+    method: Method | None = None,
+    constrained: Mask = None,
+    terms: Sequence[Term] = (),
+    rtol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    max_steps: int = 10_000,
+    max_evaluations: int | None = None,
+    max_time: float | None = None,
+    callback: None = None,
+    has_aux: bool = False,
+    history: bool | Literal["points"] = False,
+    progress: bool = False,
+    jit: Jit = "auto",
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Landscape:
     """Descend from many starts, and group the end points into distinct attractors.
 
@@ -33,35 +54,56 @@ def map_basins(
             `"subspace"`, or a continuous JAX function from a point to an invariant.
         tolerance: The distance, relative to their norm, within which end points are one. By
             default it follows from their accuracy.
-        **options: Those of `multistart`. The method defaults to the paper's, `SteepestDescent()`,
-            or with `terms` to `LBFGS(memory=10)`.
+        method: By default `SteepestDescent()`, or with `terms` `LBFGS(memory=10)`.
+        terms: As for `multistart`.
+        constrained: As for `multistart`.
+        rtol: As for `multistart`.
+        atol: As for `multistart`.
+        max_steps: As for `multistart`.
+        max_evaluations: As for `multistart`.
+        max_time: As for `multistart`.
+        callback: As for `multistart`.
+        has_aux: As for `multistart`.
+        history: As for `multistart`.
+        progress: As for `multistart`.
+        jit: As for `multistart`.
+        batch_size: As for `multistart`.
+        mesh: As for `multistart`.
+
+    Returns:
+        A `Landscape`, which prints as a table.
+
+    Example:
+        >>> starts = sx.random_point(jax.random.key(0), (20, 3))
+        >>> table = sx.map_basins(lambda u: -jnp.sum(u**4), starts, symmetry="signs")
+        >>> print(len(table), table.counts.sum())
+        3 20
     """
-    if options.get("method") is None:
-        options["method"] = LBFGS(memory=10) if options.get("terms") else SteepestDescent()
-    return survey(cost, starts, args, symmetry, tolerance, options)[1]
+    if method is None:
+        method = LBFGS(memory=10) if terms else SteepestDescent()
+    return survey(locals())[1]
 
 
-def survey(
-    cost: Callable, starts: Any, args: Any, symmetry: Any, tolerance: Any, options: dict
-) -> tuple[Objective, Landscape]:
-    """Solve from all starts and tabulate the end points."""
-    with job_of(cost, starts, args, **options) as job:
+def survey(arguments: dict[str, PyTree]) -> tuple[Space, Landscape]:
+    """Solve from all starts and tabulate the end points, given the arguments of `map_basins`."""
+    symmetry, tolerance = arguments["symmetry"], arguments["tolerance"]
+    with job_of(arguments) as job:
         check_survey(job, symmetry, tolerance)
-        landscape = Ends(job.task.objective, job.run(), symmetry, tolerance).table()
+        landscape = Ends(job.task.outer, job.run(), symmetry, tolerance, job.jit).table()
     if landscape.continuous.any():
         warn(FAMILY_ADVICE)
-    return job.task.objective, landscape
+    return job.task.space, landscape
 
 
-def refuse_terms(name: str, options: dict) -> None:
-    if options.get("terms"):
+def refuse_terms(name: str, terms: Sequence[Term]) -> None:
+    if terms:
         raise TypeError(
             f"{name} takes no terms, since its search for saddles needs a smooth cost. To find the "
             "minima, use stiefax.map_basins."
         )
 
 
-def check_survey(job: Job, symmetry: Any, tolerance: Any) -> None:
+def check_survey(job: Job, symmetry: Symmetry, tolerance: float | None) -> None:
     check_symmetry(symmetry)
     if tolerance is not None:
         check_number("tolerance", tolerance, "a positive number or None", lambda x: x > 0)

@@ -12,10 +12,12 @@ from jax.sharding import Mesh, PartitionSpec
 
 from .._devices import cores, platform
 from .._tuning import tunable
-from ..solvers.batches import best_width, fitting, power_of_two_below, side_by_side, with_atol
+from .._types import PyTree
+from ..solvers.batches import best_width, fitting, power_of_two_below, side_by_side
+from ..solvers.driver import traced_solve
 from ..solvers.implicit import differentiable_solve
 from ..solvers.result import Result
-from ..solvers.rounds import solve
+from ..solvers.state import presented
 from ..solvers.task import Task
 from ..tracing.compiling import merge, split
 
@@ -59,8 +61,8 @@ def make_plan(task: Task, count: int, width: int | None, mesh: Mesh | None, trac
         return Plan(width, 1, turns, mesh)
     # Several blocks for each thread, so that they even out. Powers of two limit compilations.
     turns = 1 if task.settings.history else min(power_of_two_below(turns // 4), _BLOCK_STARTS)
-    program = task.objective.function.program
-    depth = 0 if mesh else lane_depth(task.objective.space.entries, width, count, program.jaxpr)
+    program = task.cost.function.program
+    depth = 0 if mesh else lane_depth(task.space.entries, width, count, program.jaxpr)
     if not depth:
         return Plan(width, 1, turns, mesh, threads)
     depth = max(min(turns, depth, fitting(task) // width), 1)
@@ -76,17 +78,16 @@ def lane_depth(entries: int, width: int, count: int, cost: Any) -> int:
 def solve_block(plan: Plan, starts: list, atol: Array, task: Task, budget: Array) -> Result:
     """Solve from `plan.block` starts, each with its tolerance, which is negative for padding."""
 
-    def on_device(batch: Any, shared: tuple[Task, Array]) -> Result:
+    def on_device(batch: PyTree, shared: tuple[Task, Array]) -> Result:
         task, budget = shared
-        space = task.objective.space
+        space = task.space
 
         def one(start: list, atol: Array) -> Result:
-            own = with_atol(
-                task, jnp.abs(atol), max_steps=jnp.where(atol >= 0, task.settings.max_steps, 0)
-            )
-            return task.presented(solve(own, space.pack(start), budget, plan.stages))
+            max_steps = jnp.where(atol >= 0, task.settings.max_steps, 0)
+            own = task.with_settings(atol=jnp.abs(atol), max_steps=max_steps)
+            return presented(task, traced_solve(own, space.pack(start), budget, plan.stages))
 
-        def batched(*batch: Any) -> Result:
+        def batched(*batch: PyTree) -> Result:
             return side_by_side(one, plan.width, space.entries, *batch)
 
         return _by_chunks(plan, _map_until_padding, one, batched, batch)
@@ -97,16 +98,18 @@ def solve_block(plan: Plan, starts: list, atol: Array, task: Task, budget: Array
 def solve_traced(plan: Plan, starts: list, atol: Array, task: Task) -> Result:
     """Do the same in a way that JAX can transform, with neither padding nor a budget."""
 
-    def on_device(batch: Any, task: Task) -> Result:
+    def on_device(batch: PyTree, task: Task) -> Result:
         def one(start: list, atol: Array) -> Result:
-            return differentiable_solve(with_atol(task, atol), start)
+            return differentiable_solve(task.with_settings(atol=atol), start)
 
         return _by_chunks(plan, lax.map, one, jax.vmap(one), batch)
 
     return _on_each_device(plan.mesh, on_device, (starts, atol), task)
 
 
-def _by_chunks(plan: Plan, each: Callable, one: Callable, batched: Callable, batch: Any) -> Result:
+def _by_chunks(
+    plan: Plan, each: Callable, one: Callable, batched: Callable, batch: PyTree
+) -> Result:
     if plan.width == 1:
         return each(lambda x: one(*x), batch)
     shape = plan.chunks, plan.width * plan.depth
@@ -115,12 +118,12 @@ def _by_chunks(plan: Plan, each: Callable, one: Callable, batched: Callable, bat
     return jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[2:]), results)
 
 
-def _on_each_device(mesh: Mesh | None, function: Callable, batch: Any, shared: Any) -> Result:
+def _on_each_device(mesh: Mesh | None, function: Callable, batch: PyTree, shared: PyTree) -> Result:
     if mesh is None:
         return function(batch, shared)
     data, structure, fixed = split(shared)
 
-    def gathered(batch: Any, data: list) -> Result:
+    def gathered(batch: PyTree, data: list) -> Result:
         result = function(batch, merge(data, structure, fixed))
         return lax.all_gather(result, mesh.axis_names, tiled=True)
 

@@ -1,55 +1,96 @@
 """The search for critical points of every index."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.sharding import Mesh
 
-from .._values import value_class
-from ..geometry.retractions import Cayley, Retraction
-from ..methods.base import Check, Method, Trial
-from ..methods.krylov import truncated_cg
-from ..methods.moves import attempt, move_along
-from ..methods.problem import Iterate, Problem
-from ..methods.trust_region import forcing, judge
+from .._types import Args, Cost, Jit, Mask, Point, Scalar
+from ..methods.base import Method
+from ..methods.gauss_newton import GaussNewton
+from ..objectives.entry import takes_cost
 from ..solvers.result import Cause, Result, Status
+from ..terms.kinds import Term
 from .basins import refuse_terms, survey
-from .symmetry import euler_characteristic, orbit_dimension
+from .symmetry import Symmetry, euler_characteristic, orbit_dimension
 from .table import Landscape
 
 
+@takes_cost
 def critical_points(
-    cost: Callable,
-    starts: Any,
-    args: Any = (),
+    cost: Cost,
+    starts: Point,
+    args: Args = (),
     *,
-    symmetry: Any = None,
+    symmetry: Symmetry = None,
     tolerance: float | None = None,
-    **options: Any,
+    method: Method | None = None,
+    constrained: Mask = None,
+    terms: Sequence[Term] = (),
+    rtol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    max_steps: int = 200,
+    max_evaluations: int | None = None,
+    max_time: float | None = None,
+    callback: None = None,
+    has_aux: bool = False,
+    history: bool | Literal["points"] = False,
+    progress: bool = False,
+    jit: Jit = "auto",
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Landscape:
     """Find the minima, saddles and maxima that a safeguarded Newton method reaches from `starts`.
 
     The table also compares the alternating sum of the indices with the Euler characteristic. If
     they differ, points are missing. Agreement is no proof, since two omissions can cancel.
 
-    The arguments are those of `map_basins`, without `method`; `max_steps` defaults to 200.
+    Args:
+        cost: As for `minimize`.
+        starts: As for `multistart`.
+        args: As for `minimize`.
+        symmetry: As for `map_basins`.
+        tolerance: As for `map_basins`.
+        method: Refused: it needs one that saddles and maxima attract.
+        terms: Refused: it needs a smooth cost.
+        constrained: As for `multistart`.
+        rtol: As for `multistart`.
+        atol: As for `multistart`.
+        max_steps: As for `multistart`.
+        max_evaluations: As for `multistart`.
+        max_time: As for `multistart`.
+        callback: As for `multistart`.
+        has_aux: As for `multistart`.
+        history: As for `multistart`.
+        progress: As for `multistart`.
+        jit: As for `multistart`.
+        batch_size: As for `multistart`.
+        mesh: As for `multistart`.
+
+    Returns:
+        A `Landscape`.
+
+    Example:
+        >>> starts = sx.random_point(jax.random.key(0), (20, 3))
+        >>> cost = lambda u: jnp.array([1.0, 2, 3]) @ u**2
+        >>> print(*sx.critical_points(cost, starts, symmetry="signs").kinds)
+        minimum saddle maximum
     """
-    refuse_terms("critical_points", options)
-    if options.pop("method", None) is not None:
+    refuse_terms("critical_points", terms)
+    if method is not None:
         raise TypeError(
             "critical_points takes no method: it needs one that saddles and maxima attract. "
             "To find where a descent ends, use stiefax.map_basins."
         )
-    options = {"max_steps": 200, **options, "method": GaussNewton()}
-    objective, landscape = survey(cost, starts, args, symmetry, tolerance, options)
+    space, landscape = survey(locals() | {"method": GaussNewton()})
     landscape = dataclasses.replace(landscape, result=_with_traps_named(landscape.result))
-    degenerate = (landscape.nullity != orbit_dimension(objective.space, symmetry)).any()
+    degenerate = (landscape.nullity != orbit_dimension(space, symmetry)).any()
     if degenerate or landscape.partial or not len(landscape):
         return landscape
-    expected = euler_characteristic(objective.space, symmetry)
+    expected = euler_characteristic(space, symmetry)
     return dataclasses.replace(landscape, euler_characteristic=expected)
 
 
@@ -61,38 +102,3 @@ def _with_traps_named(result: Result) -> Result:
     trapped = np.isin(status, [Status.STALLED, Status.MAX_STEPS]) & is_large
     causes = np.where(trapped, np.int32(Cause.NO_ZERO), result.cause)
     return dataclasses.replace(result, cause=jnp.asarray(causes))
-
-
-@value_class
-class GaussNewton(Method):
-    """Minimise ½‖∂G‖² in a trust region. Near a critical point this is Newton's method on ∂G = 0.
-
-    Its state is the radius.
-    """
-
-    retraction: Retraction = Cayley()
-    check = Check.GRADIENT
-
-    def start(self, problem: Problem, here: Iterate) -> Array:
-        return problem.space.size(here.point) / 4
-
-    def advance(self, problem: Problem, here: Iterate, state: Array) -> tuple[Trial, Array]:
-        hessian = problem.hessian(here)
-        uphill = hessian(here.gradient)
-        reduction = jnp.maximum(forcing(problem, here) ** 2, 10 * problem.epsilon)
-        newton = truncated_cg(
-            problem.space,
-            lambda z: hessian(hessian(z)),
-            uphill,
-            state,
-            reduction,
-            (problem.allowance - 2) // 2,
-        )
-        move = move_along(problem, self.retraction, here, newton.step, problem.number(1))
-        outcome = attempt(problem, here, move)
-        change = (outcome.trial.grad_norm**2 - here.grad_norm**2) / 2
-        change = jnp.where(outcome.trial.is_finite, change, jnp.nan)
-        accept, radius = judge(
-            state, newton, move, problem.space.inner(uphill, newton.step), change
-        )
-        return Trial(move, outcome, accept, move.distance, 2 * newton.products + 1), radius

@@ -1,24 +1,34 @@
 """Section 3 of the paper: the conditions for a critical point."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from .. import _arrays as xp
 from .._sharding import partitioned_by_compiler
+from .._types import Args, Cost, Mask, Point, Scalar
 from ..geometry.linalg import adjoint, gram, hermitian, matmul
+from ..geometry.variables import without_metrics
 from ..geometry.vectors import Vector
-from ..methods.objective import Objective
-from ..solvers.preparation import prepare
+from ..objectives.entry import takes_cost
+from ..objectives.external import ExternalCost
+from ..objectives.objective import Objective, TracedCost
+from ..objectives.precision import with_measured_precision
+from ..objectives.preparation import prepare
+from ..objectives.scaling import ACCEPTABLE, ScaledPoint
 from ..solvers.settings import checked_rtol
-from ..solvers.site import GRACE, Site
-from ..terms.binding import bound
+from ..terms.binding import parts_of
 from ..terms.composite import Composite
 from ..terms.kinds import Term
+from ..terms.lagrangians import Lagrangian
 from ..terms.optimality import best_lagrangian
-from ..tracing.compiling import run_compiled
+from ..tracing.compiling import is_direct
+from ..tracing.host import run_soonest
+
+# A check on the host takes about 1/500 of the time to compile it, and as much again for so many
+# entries. With terms it is a search of some hundred steps.
+_SHARE, _ENTRIES, _WITH_TERMS = 2e-3, 20_000, 20
 
 
 class Criticality(NamedTuple):
@@ -26,7 +36,7 @@ class Criticality(NamedTuple):
 
     Attributes:
         symmetry: Condition (i), ‖Uᴴ∇G − ∇GᴴU‖.
-        span: Condition (ii), ‖∇G − UUᴴ∇G‖. The gradient of a free leaf counts here.
+        span: Condition (ii), ‖∇G − UUᴴ∇G‖. The gradient of a free leaf counts iterate.
         feasibility: Condition (iii), ‖UᴴU − I‖.
         multipliers: Σ(U) for each constrained leaf, and `None` for each free one.
         is_critical: Whether all three hold within the tolerance, as a boolean array.
@@ -35,66 +45,109 @@ class Criticality(NamedTuple):
     symmetry: Array
     span: Array
     feasibility: Array
-    multipliers: Any
+    multipliers: Point
     is_critical: Array
 
 
+@takes_cost
 @partitioned_by_compiler
 def check_critical(
-    cost: Callable,
-    U: Any,
-    args: Any = (),
+    cost: Cost,
+    U: Point,
+    args: Args = (),
     *,
-    constrained: Any = None,
-    rtol: Any = None,
+    constrained: Mask = None,
+    rtol: Scalar | None = None,
     has_aux: bool = False,
     terms: Sequence[Term] = (),
 ) -> Criticality:
     """Test whether `U`, exactly as given, is a critical point of `cost`.
 
-    `rtol` means what it does in `minimize`, and also bounds the infeasibility. Its default is
-    looser, 1e-6 in float64 and 1e-4 in float32, so a default solve that converged passes.
-
     With `terms`, it first finds the duals that fit best, and ∇G is that of their Lagrangian. Then
     `is_critical` also needs the constraints to hold, and the duals to be complementary.
+
+    Args:
+        cost: As for `minimize`.
+        U: The point.
+        args: As for `minimize`.
+        constrained: As for `minimize`.
+        rtol: As for `minimize`; it also bounds the infeasibility. Its default is looser, 1e-6 in
+            float64 and 1e-4 in float32, so a default solve that converged passes.
+        has_aux: As for `minimize`.
+        terms: As for `minimize`.
+
+    Returns:
+        A `Criticality`.
+
+    Example:
+        >>> print(sx.check_critical(lambda u: u[0], jnp.array([1.0, 0, 0])).is_critical)
+        True
     """
+    objective, arrays = prepare_point(cost, U, args, constrained, has_aux)
+    share = (
+        _SHARE
+        * (1 + objective.space.entries / _ENTRIES)
+        * (not isinstance(objective, ExternalCost))
+    )
+    if parts := parts_of(terms, objective, args, arrays):
+        problem = Composite(objective, parts)
+        return run_soonest(
+            _check_with_terms, problem, arrays, checked_rtol(rtol), share=_WITH_TERMS * share
+        )
+    return run_soonest(_check, objective, arrays, checked_rtol(rtol), share=share)
+
+
+def prepare_point(
+    cost: Cost, U: Point, args: Args, constrained: Mask, has_aux: bool
+) -> tuple[TracedCost, list]:
+    """Do as `prepare`, and hold the cost to the precision that a solve would."""
     objective, arrays = prepare(cost, U, args, constrained, has_aux, "U")
-    objective = bound(terms, objective, args)
-    check = _check_with_terms if isinstance(objective, Composite) else _check
-    return run_compiled(check, objective, arrays, checked_rtol(rtol))
+    if is_direct((objective, arrays)):
+        objective = with_measured_precision(objective, arrays)[0]
+    return objective, arrays
 
 
-def is_critical(site: Site, feasibility: Array, rtol: Any) -> Array:
-    objective, here = site.problem.objective, site.here
-    small = site.excess(_tolerance(objective, rtol), GRACE if rtol is None else 0) <= 1
-    return here.is_finite & small & _is_feasible(objective, here.point, feasibility, rtol)
+def is_critical(local: ScaledPoint, feasibility: Array, rtol: Scalar | None) -> Array:
+    objective, iterate = local.problem.objective, local.iterate
+    small = (
+        local.scaled_residual(_tolerance(objective, rtol), ACCEPTABLE if rtol is None else 0) <= 1
+    )
+    return iterate.is_finite & small & _is_feasible(objective, iterate.point, feasibility, rtol)
 
 
-def _tolerance(objective: Objective, rtol: Any) -> Array:
+def _tolerance(objective: Objective, rtol: Scalar | None) -> Array:
     default = 1e-6 if objective.is_double else 1e-4
-    return jnp.asarray(default if rtol is None else rtol).astype(objective.space.dtype)
+    return xp.astype(default if rtol is None else rtol, objective.space.dtype)
 
 
-def _is_feasible(objective: Objective, point: Vector, feasibility: Array, rtol: Any) -> Array:
-    allowed = jnp.maximum(_tolerance(objective, rtol), 100 * objective.epsilon)
+def _is_feasible(
+    objective: Objective, point: Vector, feasibility: Array, rtol: Scalar | None
+) -> Array:
+    allowed = xp.maximum(_tolerance(objective, rtol), 100 * objective.epsilon)
     return feasibility <= allowed * objective.space.size(point)
 
 
-def _check_with_terms(objective: Composite, arrays: list, rtol: Any) -> Criticality:
-    point = objective.space.pack(arrays)
-    lagrangian, holds = best_lagrangian(objective, point, _tolerance(objective, rtol))
+def _check_with_terms(problem: Composite, arrays: list, rtol: Scalar | None) -> Criticality:
+    cost, point = problem.cost, problem.space.pack(arrays)
+    lagrangian, holds = best_lagrangian(problem, point, _tolerance(cost, rtol))
     found = _check(lagrangian, arrays, rtol)
-    return found._replace(
-        is_critical=holds & _is_feasible(objective, point, found.feasibility, rtol)
-    )
+    is_valid = xp.stack([part.term.is_valid for part in problem.parts]).all()
+    is_feasible = _is_feasible(cost, point, found.feasibility, rtol)
+    return found._replace(is_critical=holds & is_valid & is_feasible)
 
 
-def _check(objective: Objective, arrays: list, rtol: Any) -> Criticality:
+def _check(objective: TracedCost | Lagrangian, arrays: list, rtol: Scalar | None) -> Criticality:
     space = objective.space
-    cost = dataclasses.replace(objective, space=dataclasses.replace(space, metrics=()))
-    U, BU = cost.space.pack(arrays), space.join(space.each(lambda B, U: B.times(U), arrays))
-    site = Site.at(objective, space.pack(arrays))
-    gradient = cost.gradient(U) if space.metrics else site.ambient
+    U, BU = (
+        without_metrics(space).pack(arrays),
+        space.join(space.each(lambda B, U: B.times(U), arrays)),
+    )
+    local = ScaledPoint.at(objective, space.pack(arrays))
+    gradient = (
+        objective.in_users_coordinates.evaluate(U).gradient
+        if space.metrics
+        else local.euclidean_gradient
+    )
     products = space.map(gram, lambda *_: None, U, gradient)
     asymmetry = space.map(lambda S, _: S - adjoint(S), lambda _, g: 0 * g, products, gradient)
     outside = space.map(
@@ -108,5 +161,5 @@ def _check(objective: Objective, arrays: list, rtol: Any) -> Criticality:
         multipliers=space.structure.unflatten(
             space.split(space.map(hermitian, lambda _: None, products))
         ),
-        is_critical=is_critical(site, feasibility, rtol),
+        is_critical=is_critical(local, feasibility, rtol),
     )

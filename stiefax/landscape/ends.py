@@ -1,20 +1,23 @@
 """From the end points of many solves to distinct critical points."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax import lax
 
+from .. import _arrays as xp
+from .._types import Jit
 from ..geometry.space import Space
 from ..geometry.vectors import add_scaled
-from ..methods.objective import Objective
+from ..objectives.external import ExternalCost
+from ..objectives.outer import OuterMethod
 from ..solvers.result import Result
 from ..tracing.compiling import run_compiled
-from .curvature import NUDGE, Inspection, inspect, second_order_kind
+from ..tracing.host import run_soonest
+from .curvature import NUDGE, Inspection, inspect, inspection_share, second_order_kind
 from .grouping import gather, least_of_each, split_at_gaps
 from .spectrum import is_partial
-from .symmetry import Sketcher
+from .symmetry import Sketcher, Symmetry
 from .table import Landscape
 
 _SAMPLE = 8  # end points examined to judge a larger set
@@ -26,10 +29,17 @@ _WIDEST = 0.05  # tolerance that is guessed
 class Ends:
     """The end points of the solves that converged. Methods take their positions among these."""
 
-    def __init__(self, objective: Objective, result: Result, symmetry: Any, tolerance: Any) -> None:
-        self.objective, self.result = objective, result
+    def __init__(
+        self,
+        outer: OuterMethod,
+        result: Result,
+        symmetry: Symmetry,
+        tolerance: float | None,
+        jit: Jit,
+    ) -> None:
+        self.outer, self.result, self.jit = outer, result, jit
         self.symmetry, self.given = symmetry, tolerance
-        self.least = self.guess = 1e-4 if objective.is_double else 1e-3  # tolerances
+        self.least = self.guess = 1e-4 if outer.cost.is_double else 1e-3  # tolerances
         self.rows = np.flatnonzero(result.converged)
         keep = slice(None) if self.rows.size == result.status.size else self.rows
         self.values = np.asarray(result.value)[keep]
@@ -39,10 +49,10 @@ class Ends:
 
     def inspect(self, which: np.ndarray) -> Inspection:
         arrays, duals = jax.tree.map(lambda x: x[which], (self.arrays, self.duals))
-        return inspect_all(self.objective, arrays, duals)
+        return inspect_all(self.outer, self.jit, arrays, duals)
 
     def table(self) -> Landscape:
-        space, labels = self.objective.space, np.full(self.result.status.shape, -1)
+        space, labels = self.outer.cost.space, np.full(self.result.status.shape, -1)
         if not self.rows.size:
             none, points = np.zeros(0, int), space.structure.unflatten(jax.device_put(self.arrays))
             return Landscape(
@@ -92,7 +102,7 @@ class Ends:
 
     def _measure(self) -> None:
         """Sketch the ends, and find how far two at one critical point may differ."""
-        space = self.objective.space
+        space = self.outer.cost.space
         worst = np.argmax(self.grad_norms)
         sample = np.append(_spread(np.argsort(self.values))[1:], worst)
         seen = self.inspect(sample)
@@ -184,22 +194,36 @@ class Ends:
         )
 
 
-def inspect_all(objective: Objective, arrays: list[np.ndarray], duals: Any = ()) -> Inspection:
+def inspect_all(
+    outer: OuterMethod, jit: Jit, arrays: list[np.ndarray], duals: Sequence[np.ndarray] = ()
+) -> Inspection:
     """Inspect points that are stacked along a leading axis."""
-    count, width = len(arrays[0]), _SAMPLE if objective.space.entries <= _SMALL else 1
+    space, count = outer.cost.space, len(arrays[0])
+    width, share = _SAMPLE if space.entries <= _SMALL else 1, inspection_share(space)
+    if is_partial(space) or (isinstance(jit, str) and count * share >= 1):
+        jit = True
+    if isinstance(jit, str) and isinstance(outer.cost, ExternalCost):
+        jit = False
     chunks = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
     parts = [
-        run_compiled(_inspect_each, objective, [x[rows] for x in arrays], [y[rows] for y in duals])
+        run_soonest(
+            _inspect_each,
+            outer,
+            [x[rows] for x in arrays],
+            [y[rows] for y in duals],
+            share=width * share,
+            jit=jit,
+        )
         for rows in chunks
     ]
     return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
 
-def _inspect_each(objective: Objective, arrays: list, duals: list) -> Inspection:
+def _inspect_each(outer: OuterMethod, arrays: list, duals: list) -> Inspection:
     def one(arrays: list, duals: list) -> Inspection:
-        return inspect(objective.around(objective.space.pack(arrays), duals), arrays, None, True)
+        return inspect(outer.smoothed_at(outer.cost.space.pack(arrays), duals), arrays, None, True)
 
-    return lax.map(lambda end: one(*end), (arrays, duals))
+    return xp.map_rows(lambda end: one(*end), (arrays, duals), like=arrays[0])
 
 
 def _spread(items: np.ndarray) -> np.ndarray:

@@ -3,37 +3,54 @@
 import contextlib
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from .. import _arrays as xp
+from .._types import Args, Cost, Jit, Mask, Point, PyTree, Scalar
 from .._values import check_count, check_number, is_traced
 from ..methods.base import Method
-from ..solvers.minimize import minimize
-from ..solvers.preparation import prepare
+from ..objectives.entry import takes_cost
+from ..objectives.external import ExternalCost
+from ..objectives.preparation import prepare
+from ..solvers.execution import Placement, check_jit
+from ..solvers.monitor import deadline_after, refuse_when_traced
 from ..solvers.progress import open_bar
 from ..solvers.result import Result
 from ..solvers.settings import check_history_size, make_settings
 from ..solvers.task import Task
-from ..solvers.watching import deadline_after, refuse_when_traced
-from ..terms.task import task_with
+from ..terms.kinds import Term
 from ..tracing.compiling import is_direct, run_compiled
 from .blocks import make_plan, solve_traced
 from .schedule import Schedule
 
 
+@takes_cost
 def multistart(
-    cost: Callable,
-    starts: Any,
-    args: Any = (),
+    cost: Cost,
+    starts: Point,
+    args: Args = (),
     *,
+    method: Method | None = None,
+    constrained: Mask = None,
+    terms: Sequence[Term] = (),
+    rtol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    max_steps: int = 10_000,
+    max_evaluations: int | None = None,
+    max_time: float | None = None,
+    callback: None = None,
+    has_aux: bool = False,
+    history: bool | Literal["points"] = False,
+    progress: bool = False,
+    jit: Jit = "auto",
     batch_size: int | None = None,
     mesh: Mesh | None = None,
-    **options: Any,
 ) -> Result:
     """Run `minimize` from many starts, in batches, on all CPU cores or on a mesh of devices.
 
@@ -43,12 +60,23 @@ def multistart(
         cost: As for `minimize`.
         starts: Points stacked along a leading axis, such as `random_point(key, (1000, n, p))`.
         args: As for `minimize`; all starts share them.
+        method: As for `minimize`.
+        constrained: As for `minimize`.
+        terms: As for `minimize`.
+        rtol: As for `minimize`.
+        atol: As for `minimize`, or one number for each start.
+        max_steps: For each start.
+        max_evaluations: For each start.
+        max_time: For all starts together.
+        callback: Refused, since a batch has no steps in common.
+        has_aux: As for `minimize`.
+        history: As for `minimize`.
+        progress: Whether to show a bar that counts the starts.
+        jit: As for `minimize`. With `"auto"`, a few starts run on the host, one after another.
         batch_size: The solves that run side by side on a core or device. By default it is chosen
             from the size of the problem.
         mesh: A `jax.sharding.Mesh` to spread the starts over. With several processes, each makes
             the same call and receives the whole result.
-        **options: Those of `minimize`, but for `callback`. `atol` may also hold one number for
-            each start. `max_time` is for all starts together, and the other limits for each.
 
     Returns:
         A `Result` with a leading axis, in the order of `starts`. Its `best()` picks one solve.
@@ -57,8 +85,14 @@ def multistart(
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` holds all starts, with the status
             `STOPPED` for those that had not finished.
+
+    Example:
+        >>> starts = sx.random_point(jax.random.key(0), (8, 5))
+        >>> batch = sx.multistart(lambda u: jnp.arange(1.0, 6) @ -(u**4), starts)
+        >>> print(batch.value.shape, f"{batch.best().value:.4f}")
+        (8,) -5.0000
     """
-    with job_of(cost, starts, args, batch_size=batch_size, mesh=mesh, **options) as job:
+    with job_of(locals()) as job:
         return job.run()
 
 
@@ -68,7 +102,8 @@ class Job:
 
     task: Task
     starts: list
-    atol: Any
+    atol: Scalar
+    jit: Jit
     batch_size: int | None
     mesh: Mesh | None
     deadline: float
@@ -77,7 +112,7 @@ class Job:
 
     def run(self, planned: int | None = None) -> Result:
         """Solve from all starts. Jobs `planned` for the same number of them compile only once."""
-        task, space, count = self.task, self.task.objective.space, len(self.starts[0])
+        task, space, count = self.task, self.task.space, len(self.starts[0])
         plan = make_plan(task, planned or count, self.batch_size, self.mesh, self.traced)
         if self.traced:
             rows = np.minimum(np.arange(plan.block), count - 1)
@@ -89,42 +124,45 @@ class Job:
             np.asarray(x, leaf.dtype) for x, leaf in zip(self.starts, space.leaves, strict=True)
         ]
         atol = np.broadcast_to(np.asarray(self.atol, space.dtype), count)
-        if not self.progress:
-            return Schedule(task, plan, starts, atol, lambda finished: None).run(self.deadline)
-        with open_bar(total=count, desc="multistart", unit=" starts") as bar:
-            return Schedule(task, plan, starts, atol, bar.update).run(self.deadline)
+        jit = True if isinstance(self.jit, str) and self.mesh is not None else self.jit
+        placement = Placement(jit, task, self.starts, None, planned or count)
+        bar = open_bar(total=count, desc="multistart", unit=" starts") if self.progress else None
+        with contextlib.nullcontext() if bar is None else bar:
+            report = (lambda finished: None) if bar is None else bar.update
+            return Schedule(task, plan, placement, starts, atol, report).run(self.deadline)
 
 
 @contextlib.contextmanager
-def job_of(cost: Callable, starts: Any, args: Any, **options: Any) -> Iterator[Job]:
-    """Check the arguments of `multistart`, and leave the caller's mesh while the job runs."""
+def job_of(arguments: dict[str, PyTree]) -> Iterator[Job]:
+    """Check the arguments of `multistart`, given among others, and leave the caller's mesh."""
     # Every solve needs all of the data, wherever the caller had placed it.
-    cost, starts, args = jax.tree.map(_unsharded, (cost, starts, args))
+    options = {name: arguments[name] for name in inspect.signature(multistart).parameters}
+    cost, starts, args = data = tuple(map(options.pop, ("cost", "starts", "args")))
+    if any(map(_is_on_a_mesh, jax.tree.leaves(data))):
+        cost, starts, args = jax.tree.map(_unsharded, data)
     stays = jax.sharding.get_abstract_mesh().empty or not is_direct((cost, starts, args))
     with contextlib.nullcontext() if stays else jax.set_mesh(None):
         yield _checked(cost, starts, args, **options)
 
 
 def _checked(
-    cost: Callable,
-    starts: Any,
-    args: Any,
+    cost: Cost,
+    starts: Point,
+    args: Args,
     *,
-    batch_size: int | None = None,
-    mesh: Mesh | None = None,
-    method: Method | None = None,
-    constrained: Any = None,
-    terms: Any = (),
-    has_aux: bool = False,
-    progress: bool = False,
-    atol: Any = 0.0,
-    max_time: float | None = None,
-    callback: None = None,
-    **options: Any,
+    batch_size: int | None,
+    mesh: Mesh | None,
+    method: Method | None,
+    constrained: Mask,
+    terms: Sequence[Term],
+    has_aux: bool,
+    progress: bool,
+    atol: Scalar,
+    max_time: float | None,
+    callback: None,
+    jit: Jit,
+    **settings: PyTree,
 ) -> Job:
-    known = [*list(inspect.signature(minimize).parameters)[3:], "batch_size", "mesh"]
-    if unknown := set(options) - set(known):
-        raise TypeError(f"Unknown option {min(unknown)}. The options are {', '.join(known)}.")
     if callback is not None:
         raise TypeError(
             "callback is for one solve: a batch has no steps in common. Use progress=True, "
@@ -147,18 +185,24 @@ def _checked(
             error.add_note("A list counts as one pytree. Join a list of starts with jnp.stack.")
         raise
     space, count = objective.space, len(arrays[0])
-    settings = make_settings(space, atol=_largest_tolerance(atol, count), **options)
-    check_history_size(space, settings, count)
-    task = task_with(terms, objective, args, method, settings)
+    checked = make_settings(space, atol=_largest_tolerance(atol, count), **settings)
+    check_history_size(space, checked, count)
+    first = [xp.fetched(x)[0] for x in arrays] if isinstance(objective, ExternalCost) else []
+    task = Task.of(objective, checked, method, terms, args, first)
     traced = not is_direct((arrays, atol, task))
     if mesh is not None and jax.sharding.get_abstract_mesh().empty:  # one axis is all it takes
         mesh = Mesh(mesh.devices.ravel(), ("starts",))
+    check_jit(jit, traced)
+    if mesh is not None and not jit:
+        raise ValueError("jit=False runs on the host, so it takes no mesh.")
     if traced:
         refuse_when_traced(max_time=max_time)
-    return Job(task, arrays, atol, batch_size and int(batch_size), mesh, deadline, progress, traced)
+    return Job(
+        task, arrays, atol, jit, batch_size and int(batch_size), mesh, deadline, progress, traced
+    )
 
 
-def _largest_tolerance(atol: Any, count: int) -> Any:
+def _largest_tolerance(atol: Scalar, count: int) -> Scalar:
     if np.ndim(atol) == 0:
         return atol
     if np.shape(atol) != (count,):
@@ -169,9 +213,13 @@ def _largest_tolerance(atol: Any, count: int) -> Any:
     return np.max(np.asarray(atol))
 
 
-def _unsharded(x: Any) -> Any:
+def _is_on_a_mesh(x: object) -> bool:
+    return isinstance(x, jax.Array) and not is_traced(x) and not jax.typeof(x).sharding.mesh.empty
+
+
+def _unsharded(x: PyTree) -> PyTree:
     """Return an array that lies on a mesh as a plain one, fetching what other processes hold."""
-    if not isinstance(x, jax.Array) or is_traced(x) or jax.typeof(x).sharding.mesh.empty:
+    if not _is_on_a_mesh(x):
         return x
     if x.is_fully_addressable:
         return np.asarray(x)

@@ -1,8 +1,8 @@
-"""The order in which a direct `multistart` hands its starts to the compiled programs.
+"""The order in which a direct `multistart` hands its starts to the host or to compiled programs.
 
 A batch runs at least as long as its slowest member. So the first block shows how many evaluations
 a solve usually needs, and a later solve that exceeds this budget is broken off, to be run again
-among others as slow. Solves too long for that to be brief go in stretches, as a single one does.
+among others as slow. Solves too long for that to be brief go in chunks, as a single one does.
 The results do not depend on any of this.
 """
 
@@ -11,58 +11,98 @@ import math
 import time
 from collections.abc import Callable
 from concurrent import futures
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._devices import platform
-from ..solvers.batches import with_atol
-from ..solvers.direct import stretches
-from ..solvers.pace import seconds_per_evaluation
+from .._types import PyTree
+from ..objectives.precision import with_measured_precision
+from ..objectives.problem import UNLIMITED
+from ..solvers.direct import CompiledDriver, HostDriver
+from ..solvers.execution import Placement, seconds_per_evaluation
+from ..solvers.monitor import Monitor, interruptible
 from ..solvers.result import Result, Status
-from ..solvers.settings import UNLIMITED
 from ..solvers.task import Task
-from ..solvers.watching import interruptible
-from ..tracing.compiling import run_compiled
+from ..tracing.compiling import Work, run_compiled
+from ..tracing.host import to_host
 from .blocks import Plan, solve_block
-from .ledger import Ledger, as_slice, empty_rows, is_key
+from .results import Results, as_slice, empty_rows, is_key
 from .threads import as_configured
 
 _BRIEF = 1.0  # seconds that a call may take at worst, by the guess of its speed
-_LEAST_BUDGET = 200  # evaluations; if they take longer than that, all solves go in stretches
+_LEAST_BUDGET = 200  # evaluations; if they take longer than that, all solves go in chunks
 _GRACE = 0.25  # seconds after max_time, to evaluate the starts that were not reached
+
+
+class _Observer(Monitor):
+    """Passes on the result at each pause, and stops the solve if the answer is true."""
+
+    def __init__(self, observe: Callable[[Result], bool]) -> None:
+        super().__init__()
+        self.observe = observe
+
+    def review(self, steps: int, result: Callable[[], Result]) -> Status | None:
+        return Status.STOPPED if self.observe(result()) else None
 
 
 class Schedule:
     def __init__(
-        self, task: Task, plan: Plan, starts: list, atol: np.ndarray, report: Callable[[int], Any]
+        self,
+        task: Task,
+        plan: Plan,
+        placement: Placement,
+        starts: list,
+        atol: np.ndarray,
+        report: Callable[[int], object],
     ) -> None:
-        self.plan, self.starts, self.atol = plan, starts, atol
+        self.plan, self.placement, self.starts, self.atol = plan, placement, starts, atol
         self.task = self._place(task, PartitionSpec())
-        self.ledger = Ledger(task, starts, report)
+        self.results = Results(task, starts, report)
         self.timed_out = False
         self.pool = futures.ThreadPoolExecutor(plan.threads)
         # The evaluations that each lane gets through in a brief call.
-        self.brief = int(_BRIEF / (plan.width * seconds_per_evaluation(task.objective)))
+        self.brief = int(_BRIEF / (plan.width * seconds_per_evaluation(task.cost)))
         if plan.mesh is not None or platform() != "cpu":
             self.brief = max(self.brief * (1 if plan.mesh else plan.width), _LEAST_BUDGET)
 
     def run(self, deadline: float) -> Result:
-        with interruptible(lambda: self.ledger.close(Status.STOPPED)):
+        with interruptible(lambda: self.results.close(Status.STOPPED)):
             try:
-                self._solve(deadline)
+                self._on_host(deadline)
+                if self._pending.size and not self.placement.on_host:
+                    self._solve(deadline)
             except TimeoutError:
                 self._evaluate_the_rest(time.perf_counter() + _GRACE)
             finally:
-                self.ledger.closed = True
+                self.results.closed = True
                 self.pool.shutdown(wait=False, cancel_futures=True)
-            return self.ledger.close(Status.MAX_TIME)
+            return self.results.close(Status.MAX_TIME)
 
     @property
     def _pending(self) -> np.ndarray:
-        return np.flatnonzero(~self.ledger.finished)
+        return np.flatnonzero(~self.results.finished)
+
+    def _on_host(self, deadline: float) -> None:
+        """Solve from one start after another, until that has cost as much as a compilation."""
+        for row in range(len(self.atol)):
+            if not self.placement.on_host or time.perf_counter() > deadline + _GRACE:
+                return
+            start, task = (
+                [x[row] for x in self.starts],
+                self.task.with_settings(atol=self.atol[row]),
+            )
+            cost, evaluations = with_measured_precision(task.cost, start)
+            driver = HostDriver(task.with_cost(cost), start, Monitor(deadline))
+            try:
+                self.placement.charge(int(driver.solve(evaluations).evaluations))
+            finally:
+                if driver.has_begun:
+                    self._enter_one(row, driver.result())
+
+    def _enter_one(self, row: int, result: Result) -> None:
+        self.results.enter(np.array([row]), jax.tree.map(lambda x: x[None], to_host(result)))
 
     def _solve(self, deadline: float) -> None:
         plan, budget = dataclasses.replace(self.plan, stages=1), self.brief
@@ -71,14 +111,14 @@ class Schedule:
                 budget = self._pilot(plan, deadline)
             while self._pending.size and (budget <= self.brief or plan.mesh):
                 self._pass(plan, self._pending, budget, deadline)
-                if len(self.task.stages) > 1 and plan.stages and budget > self.task.patience:
+                if len(self.task.stages) > 1 and plan.stages and budget > self.task.switch_after:
                     plan = dataclasses.replace(plan, depth=1, many=False, stages=None)
                     budget = min(8 * budget, self.brief)
                 elif budget < self.brief and self._pending.size <= plan.threads * plan.lanes:
                     budget = self.brief
                 else:
                     budget = min(8 * budget, self.brief if budget < self.brief else UNLIMITED)
-        self._each(self._in_stretches, self._pending, plan.width, deadline)
+        self._each(self._in_chunks, self._pending, plan.width, deadline)
 
     def _pilot(self, plan: Plan, deadline: float) -> int:
         """Solve from a few starts, and return the budget for the others."""
@@ -86,7 +126,7 @@ class Schedule:
         self._each(
             lambda rows: self._in_one_call(plan, rows, self.brief), rows, rows.size, deadline
         )
-        used = self.ledger.results.evaluations[rows]
+        used = self.results.table.evaluations[rows]
         usual = np.quantile(used[used > 2] if used.max() > 2 else used, [0.5, 0.9])
         return min(
             math.ceil(min(4 * usual[0], usual[1] if plan.depth == 1 else np.inf)) + 1, self.brief
@@ -102,11 +142,11 @@ class Schedule:
         self._each(lambda rows: self._in_one_call(plan, rows, budget), rows, share, deadline)
 
     def _evaluate_the_rest(self, deadline: float) -> None:
-        rest, plan = np.flatnonzero(~self.ledger.begun), dataclasses.replace(self.plan, stages=1)
+        rest, plan = np.flatnonzero(~self.results.begun), dataclasses.replace(self.plan, stages=1)
         self.timed_out = True
         try:
             if self.brief < _LEAST_BUDGET:
-                self._each(self._in_stretches, rest, plan.width, deadline)
+                self._each(self._in_chunks, rest, plan.width, deadline)
             elif rest.size:
                 self._pass(plan, rest, 0, deadline)
         except TimeoutError:
@@ -126,7 +166,7 @@ class Schedule:
     def _padded(self, rows: np.ndarray, count: int, padding: float) -> tuple[list, np.ndarray]:
         """Return starts and tolerances, filled up with the first start and with `padding`."""
 
-        def padded(array: np.ndarray, padding: Any) -> np.ndarray:
+        def padded(array: np.ndarray, padding: np.ndarray | float) -> np.ndarray:
             block = empty_rows(count, array)
             block[: rows.size], block[rows.size :] = array[as_slice(rows)], padding
             return block
@@ -140,25 +180,34 @@ class Schedule:
             self.task,
             np.array(min(budget, UNLIMITED), np.int32),
         )
-        work: Any = "many" if plan.many else "once"
-        self.ledger.enter(rows, run_compiled(solve_block, plan, *arguments, work=work))
+        work: Work = "many" if plan.many else "once"
+        self.results.enter(rows, run_compiled(solve_block, plan, *arguments, work=work))
 
-    def _in_stretches(self, rows: np.ndarray) -> None:
+    def _in_chunks(self, rows: np.ndarray) -> None:
         batched = self.plan.width > 1
         if batched:
             starts, atol = self._padded(rows, self.plan.width, self.atol[rows[0]])
         else:
             starts, atol = [x[rows[0]] for x in self.starts], self.atol[rows[0], ...]
-        for result in stretches(with_atol(self.task, atol), starts, batched=batched):
-            self.ledger.enter(rows, result if batched else jax.tree.map(lambda x: x[None], result))
-            if self.ledger.closed or self.timed_out:
-                return
 
-    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
+        def enter(result: Result) -> bool:
+            if batched:
+                self.results.enter(rows, result)
+            else:
+                self._enter_one(rows[0], result)
+            return self.results.closed or self.timed_out
+
+        driver = CompiledDriver(
+            self.task.with_settings(atol=atol), starts, _Observer(enter), batched
+        )
+        driver.solve()
+        enter(driver.result())
+
+    def _place(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         """Put the arrays of a tree on the mesh, or on the default device."""
         sharding = None if self.plan.mesh is None else NamedSharding(self.plan.mesh, spec)
 
-        def place(x: Any) -> Any:
+        def place(x: PyTree) -> PyTree:
             if sharding is None or not isinstance(x, jax.Array | np.ndarray):
                 return jax.device_put(x) if isinstance(x, np.ndarray) else x
             if is_key(x.dtype):

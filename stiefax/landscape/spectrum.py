@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import _arrays as xp
 from ..geometry.linalg import hermitian
 from ..geometry.space import Space
-from ..geometry.vectors import Vector, from_real, scrambled, to_real
-from ..methods.problem import Operator
+from ..geometry.vectors import Operator, Vector, flattened, scrambled, unflattened
 
 DENSE_LIMIT = 2000  # real entries of a point, up to which the whole spectrum is computed
 EXTREMES = 8  # eigenvalues computed at each end of a larger spectrum
@@ -23,59 +23,46 @@ def is_partial(space: Space) -> bool:
     return size > DENSE_LIMIT and space.dimension > 5 * EXTREMES
 
 
-def flattened(space: Space, vector: Vector) -> Array:
-    """Return a packed vector as one real array."""
-    return jnp.concatenate(
-        [x.ravel().astype(space.dtype) for x in jax.tree.leaves(to_real(vector))]
-    )
-
-
-def unflattened(x: Array, like: Vector) -> Vector:
-    parts, structure = jax.tree.flatten(to_real(like))
-    pairs = zip(jnp.split(x, np.cumsum([part.size for part in parts])[:-1]), parts, strict=True)
-    return from_real(
-        jax.tree.unflatten(structure, [a.reshape(b.shape).astype(b.dtype) for a, b in pairs])
-    )
-
-
 def spectrum(space: Space, point: Vector, hessian: Operator, epsilon: float) -> tuple[Array, Array]:
     """Return rising eigenvalues, and their `flattened` eigenvectors as columns."""
-    size = flattened(space, point).size
+    size = flattened(point, space.dtype).size
 
     def products(x: Array) -> tuple[Array, Array]:
         """Return Px and HPx, where P projects on the tangent space."""
         vector = space.tangent(point, unflattened(x, point))
-        return flattened(space, vector), flattened(space, hessian(vector))
+        return flattened(vector, space.dtype), flattened(hessian(vector), space.dtype)
 
     if is_partial(space):
         return _extremes(products, size, space.dtype, epsilon)
     batches = math.ceil(size / _BATCH)
-    basis = jnp.eye(batches * math.ceil(size / batches), size, dtype=space.dtype)
-    P, H = (
-        x.reshape(-1, size)[:size]
-        for x in lax.map(jax.vmap(products), basis.reshape(batches, -1, size))
-    )
+    basis = xp.namespace(point[0]).eye(batches * math.ceil(size / batches), size, dtype=space.dtype)
+
+    def batch(rows: Array) -> tuple[Array, Array]:
+        return xp.map_rows(products, rows, like=point[0], vectorised=True)
+
+    found = xp.map_rows(batch, basis.reshape(batches, -1, size), like=point[0])
+    P, H = (x.reshape(-1, size)[:size] for x in found)
     # Lift the normal directions above the spectrum, then leave them out.
-    above = 2 * jnp.max(jnp.sum(jnp.abs(H), axis=1))
-    values, vectors = jnp.linalg.eigh(hermitian(H) + above * (basis[:size] - P))
+    above = 2 * abs(H).sum(axis=1).max()
+    values, vectors = xp.eigh(hermitian(H) + above * (basis[:size] - P))
     return values[: space.dimension], vectors[:, : space.dimension]
 
 
 def _extremes(
     products: Callable, size: int, dtype: np.dtype, epsilon: float
 ) -> tuple[Array, Array]:
-    """Use a block method, which finds repeated eigenvalues."""
+    """Use LOBPCG (Knyazev, 2001), a block method that finds repeated eigenvalues."""
     from jax.experimental.sparse.linalg import lobpcg_standard
 
     block = jax.vmap(products, 1, 1)
     start = block(scrambled(jnp.zeros((size, EXTREMES), dtype), 0))[0]
 
     def power(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        image = products(state[0] / jnp.maximum(state[1], jnp.finfo(dtype).tiny))[1]
+        image = products(state[0] / xp.maximum(state[1], jnp.finfo(dtype).tiny))[1]
         return image, jnp.linalg.norm(image)
 
     norm = lax.fori_loop(0, 20, power, (start[:, 0], jnp.linalg.norm(start[:, 0])))[1]
-    unit = jnp.where(norm > 0, norm, 1)
+    unit = xp.where(norm > 0, norm, 1)
     accuracy = math.sqrt(epsilon) / 10
 
     def highest(sign: Array) -> tuple[Array, Array]:
@@ -91,4 +78,4 @@ def _extremes(
 
     values, vectors = lax.map(highest, jnp.array([-1, 1], dtype))
     order = jnp.argsort(values.ravel())
-    return values.ravel()[order], jnp.concatenate(list(vectors), axis=1)[:, order]
+    return values.ravel()[order], xp.concatenate(list(vectors), axis=1)[:, order]

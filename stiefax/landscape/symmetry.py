@@ -1,29 +1,36 @@
 """Symmetries of a cost: what they leave invariant, and the topology of the quotient."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._types import Point, PyTree
 from ..geometry.layouts import UnitVectors
 from ..geometry.leaves import Leaf
 from ..geometry.linalg import gram, matmul
-from ..geometry.space import Space
-from ..geometry.vectors import scrambled
+from ..geometry.space import Lengths, Space
+from ..geometry.vectors import flattened, scrambled
 from ..tracing.compiling import run_compiled
 from ..tracing.programs import trace
-from .spectrum import flattened
 
+Symmetry: TypeAlias = (
+    Literal["signs", "subspace", "permutations", "signed_permutations"]
+    | Callable[[Point], PyTree]
+    | None
+)
+"""Which end points count as the same: a name, or a function from a point to an invariant."""
 NAMES = "signs", "subspace", "permutations", "signed_permutations"
 _SKETCHES = 24  # random projections that stand in for a longer invariant
 _PROBES = 8  # vectors with which each column is measured
 _CHUNK_ENTRIES = 2**17
 
 
-def check_symmetry(symmetry: Any) -> None:
+def check_symmetry(symmetry: Symmetry) -> None:
     if not (symmetry is None or callable(symmetry) or symmetry in NAMES):
         names = ", ".join(f'"{name}"' for name in NAMES)
         raise ValueError(
@@ -38,7 +45,7 @@ class Sketcher:
     They are continuous in the point. A canonical sign or a rounded key would jump.
     """
 
-    def __init__(self, space: Space, symmetry: Any, lengths: Any, count: int) -> None:
+    def __init__(self, space: Space, symmetry: Symmetry, lengths: Lengths, count: int) -> None:
         symmetry = trace(symmetry, (space.example,)) if callable(symmetry) else symmetry
         self.shared = space, symmetry, lengths
         self.width = min(max(_CHUNK_ENTRIES // space.entries, 1), 256 if count < 10_000 else 2**14)
@@ -46,15 +53,17 @@ class Sketcher:
     def __call__(self, arrays: list[np.ndarray]) -> np.ndarray:
         count, parts = len(arrays[0]), []
         for first in range(0, count, self.width):
-            rows: Any = slice(first, first + self.width)
-            if rows.stop > count:
-                rows = np.minimum(np.arange(first, rows.stop), count - 1)
+            rows: slice | np.ndarray = slice(first, first + self.width)
+            if first + self.width > count:
+                rows = np.minimum(np.arange(first, first + self.width), count - 1)
             parts.append(run_compiled(_sketch, *self.shared, [x[rows] for x in arrays]))
         return np.concatenate(parts)[:count]
 
 
-def _sketch(space: Space, symmetry: Any, lengths: Any, arrays: list) -> Array:
-    flat = jax.vmap(lambda x: flattened(space, _invariant(space, symmetry, lengths, x)))(arrays)
+def _sketch(space: Space, symmetry: Symmetry, lengths: Lengths, arrays: list) -> Array:
+    flat = jax.vmap(lambda x: flattened(_invariant(space, symmetry, lengths, x), space.dtype))(
+        arrays
+    )
     size, rng = flat.shape[1], np.random.default_rng(0)
     if size <= _SKETCHES:  # a rotation, so that no coordinate is idle
         return matmul(flat, jnp.asarray(np.linalg.qr(rng.normal(size=(size, size)))[0], flat.dtype))
@@ -62,7 +71,7 @@ def _sketch(space: Space, symmetry: Any, lengths: Any, arrays: list) -> Array:
     return matmul(flat, math.sqrt(12 / _SKETCHES) * directions)
 
 
-def _invariant(space: Space, symmetry: Any, lengths: Any, arrays: list) -> tuple:
+def _invariant(space: Space, symmetry: Symmetry, lengths: Lengths, arrays: list) -> tuple:
     if callable(symmetry):
         return tuple(jax.tree.leaves(symmetry(space.structure.unflatten(arrays))))
 
@@ -76,7 +85,7 @@ def _invariant(space: Space, symmetry: Any, lengths: Any, arrays: list) -> tuple
         return jnp.sort(readings.real if symmetry == "permutations" else jnp.abs(readings), axis=-2)
 
     balanced = space.join(space.each(lambda metric, U: metric.balanced(U), arrays))
-    point = space.stretched(lengths, balanced, -1)
+    point = space.rescale(lengths, balanced, -1)
     if symmetry is None:
         return point
     if symmetry in ("signs", "subspace"):
@@ -88,7 +97,7 @@ def _invariant(space: Space, symmetry: Any, lengths: Any, arrays: list) -> tuple
     return tuple(parts)
 
 
-def orbit_dimension(space: Space, symmetry: Any) -> int:
+def orbit_dimension(space: Space, symmetry: Symmetry) -> int:
     """Return the nullity that a named symmetry accounts for."""
 
     def of(leaf: Leaf) -> int:
@@ -100,7 +109,7 @@ def orbit_dimension(space: Space, symmetry: Any) -> int:
     return sum(of(leaf) for leaf in space.leaves if leaf.constrained)
 
 
-def euler_characteristic(space: Space, symmetry: Any) -> int | None:
+def euler_characteristic(space: Space, symmetry: Symmetry) -> int | None:
     """Return χ of the space modulo the symmetry, or None if it is unknown or not compact."""
     if callable(symmetry) or not all(leaf.constrained for leaf in space.leaves):
         return None

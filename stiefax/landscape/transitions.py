@@ -3,45 +3,68 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
+from .._types import Args, Cost, Jit, Mask, Point, Scalar
 from .._values import check_count, warn
-from ..geometry.space import Space
+from ..geometry.linalg import ratio
+from ..geometry.space import Lengths, Space
 from ..geometry.vectors import add_scaled
 from ..methods.base import Method
 from ..methods.gradient_flow import GradientFlow
-from ..methods.moves import ratio
 from ..methods.saddle_search import SaddleSearch
+from ..objectives.entry import takes_cost
 from ..solvers.progress import open_bar
 from ..solvers.result import Result
-from ..solvers.settings import choose_stages
+from ..solvers.task import Task
+from ..terms.kinds import Term
 from ..tracing.compiling import run_compiled
 from .basins import check_survey, refuse_terms
 from .ends import Ends, inspect_all
 from .multistart import Job, job_of
 from .network import Network
+from .symmetry import Symmetry
 from .table import FAMILY_ADVICE, Landscape
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _PLANNED = 512  # starts; one plan for all rounds, so that nothing is compiled twice
 _SEARCHES = 48  # from each minimum in a round
 _SEARCH_STEPS = 80
-_QUIET = 2  # rounds without news, after which a minimum is left alone
-_REACH = 0.2, 1.5  # the range of the kicks away from a minimum, as tangents of the angle
+_QUIET = 2  # rounds that find no new saddle, after which a minimum is left alone
+_REACH = 0.2, 1.5  # the range of the displacements away from a minimum, as tangents of the angle
 
 
+@takes_cost
 def transitions(
-    cost: Callable,
-    starts: Any,
-    args: Any = (),
+    cost: Cost,
+    starts: Point,
+    args: Args = (),
     *,
-    symmetry: Any = None,
+    symmetry: Symmetry = None,
     tolerance: float | None = None,
     max_searches: int = 100_000,
-    **options: Any,
+    method: Method | None = None,
+    constrained: Mask = None,
+    terms: Sequence[Term] = (),
+    rtol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    max_steps: int = 10_000,
+    max_evaluations: int | None = None,
+    max_time: float | None = None,
+    callback: None = None,
+    has_aux: bool = False,
+    history: bool | Literal["points"] = False,
+    progress: bool = False,
+    jit: Jit = "auto",
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Network:
     """Find the minima, the saddles of index 1 between them, and which saddle joins which.
 
@@ -56,11 +79,34 @@ def transitions(
         symmetry: As for `map_basins`. A saddle between two copies of a minimum joins it to itself.
         tolerance: As for `map_basins`.
         max_searches: The most searches for a saddle. The lowest minima are served first.
-        **options: Those of `multistart`. `method` is for the first descent only.
+        method: For the first descent only.
+        terms: Refused: it needs a smooth cost.
+        constrained: As for `multistart`.
+        rtol: As for `multistart`.
+        atol: As for `minimize`.
+        max_steps: As for `multistart`.
+        max_evaluations: As for `multistart`.
+        max_time: As for `multistart`.
+        callback: As for `multistart`.
+        has_aux: As for `multistart`.
+        history: Refused.
+        progress: As for `multistart`.
+        jit: As for `multistart`.
+        batch_size: As for `multistart`.
+        mesh: As for `multistart`.
+
+    Returns:
+        A `Network`.
+
+    Example:
+        >>> starts = sx.random_point(jax.random.key(0), (4, 3))
+        >>> network = sx.transitions(lambda u: -jnp.sum(u**4), starts, symmetry="signs")
+        >>> print(len(network.minima), f"{network.barrier(0, 1):.3f}")
+        3 0.500
     """
-    refuse_terms("transitions", options)
+    refuse_terms("transitions", terms)
     check_count("max_searches", max_searches, 1)
-    with job_of(cost, starts, args, **options) as job:
+    with job_of(locals()) as job:
         check_survey(job, symmetry, tolerance)
         if np.ndim(job.atol) or job.task.settings.history:
             raise TypeError(
@@ -78,15 +124,15 @@ def transitions(
 class _Explorer:
     """All solves so far. The tables are made anew in each round, so solves are known by number."""
 
-    def __init__(self, job: Job, symmetry: Any, tolerance: Any) -> None:
+    def __init__(self, job: Job, symmetry: Symmetry, tolerance: float | None) -> None:
         self.job, self.symmetry, self.tolerance = job, symmetry, tolerance
-        self.space, self.rng = job.task.objective.space, np.random.default_rng(0)
+        self.space, self.rng = job.task.space, np.random.default_rng(0)
         self.first = job.run(_PLANNED)
         self.evaluations = int(np.sum(np.asarray(self.first.evaluations)))
         self.descents, self.searches = [self.first], []  # type: ignore[var-annotated]
         self.sides: dict[int, int] = {}  # from a search to the first of its two descents
 
-    def explore(self, max_searches: int, bar: Any) -> Network:
+    def explore(self, max_searches: int, bar: "tqdm | None") -> Network:
         minima, quiet = self._table(self.descents, 0), np.zeros(0, int)
         starts = [np.asarray(x)[: min(max_searches // 2 + 1, 4096)] for x in self.job.starts]
         sources = np.zeros(0, int)
@@ -116,15 +162,13 @@ class _Explorer:
                 active[:room],
                 max(_SEARCHES, min(_PLANNED // len(active), room * _SEARCHES // len(active))),
             )
-            starts, sources = self._kicked(minima, each), names[each]
+            starts, sources = self._displaced(minima, each), names[each]
 
     def _solve(self, method: Method | None, starts: list, max_steps: int | None = None) -> Result:
         task = self.job.task
         limit = task.settings.max_steps if max_steps is None else np.array(max_steps, np.int32)
         settings = dataclasses.replace(task.settings, max_steps=limit)
-        task = dataclasses.replace(
-            task, stages=choose_stages(self.space, method), settings=settings
-        )
+        task = Task.of(task.cost, settings, method)
         result = dataclasses.replace(self.job, task=task, starts=starts).run(_PLANNED)
         self.evaluations += int(np.sum(np.asarray(result.evaluations)))
         return result
@@ -132,13 +176,17 @@ class _Explorer:
     def _table(self, results: list[Result], index: int) -> Landscape:
         alike = [dataclasses.replace(x, method=results[0].method, aux=None) for x in results]
         joined = jax.device_put(jax.tree.map(lambda *x: np.concatenate(x), *alike))
-        table = Ends(self.job.task.objective, joined, self.symmetry, self.tolerance).table()
+        table = Ends(
+            self.job.task.outer, joined, self.symmetry, self.tolerance, self.job.jit
+        ).table()
         return table[table.index == index]
 
     def _descend(self, saddles: Landscape, finders: np.ndarray) -> None:
         """Follow the flow down both sides. If it ends on a saddle, the default leaves that."""
         seen = inspect_all(
-            self.job.task.objective, list(map(np.asarray, jax.tree.leaves(saddles.points)))
+            self.job.task.outer,
+            self.job.jit,
+            list(map(np.asarray, jax.tree.leaves(saddles.points))),
         )
         flowed = self._solve(
             GradientFlow(), [x[:, 2:].reshape(-1, *x.shape[2:]) for x in seen.neighbours]
@@ -148,11 +196,12 @@ class _Explorer:
         )
         self.descents.append(self._solve(None, jax.tree.leaves(flowed.point)))
 
-    def _kicked(self, minima: Landscape, which: np.ndarray) -> list:
+    def _displaced(self, minima: Landscape, which: np.ndarray) -> list:
         """Return points at random angles from these minima."""
         parts, arrays = [], [np.asarray(x) for x in jax.tree.leaves(minima.points)]
         lengths = jax.tree.map(
-            lambda x: x[0], inspect_all(self.job.task.objective, [x[:1] for x in arrays]).lengths
+            lambda x: x[0],
+            inspect_all(self.job.task.outer, self.job.jit, [x[:1] for x in arrays]).lengths,
         )
         for first in range(0, len(which), _SEARCHES):
             points = [x[np.resize(which[first : first + _SEARCHES], _SEARCHES)] for x in arrays]
@@ -164,7 +213,7 @@ class _Explorer:
                 for x, z in zip(points, noise, strict=True)
             ]
             reach = self.rng.uniform(*_REACH, _SEARCHES).astype(self.space.dtype)
-            parts.append(run_compiled(_kick, self.space, lengths, points, noise, reach))
+            parts.append(run_compiled(_displace, self.space, lengths, points, noise, reach))
         return [np.concatenate(x)[: len(which)] for x in zip(*parts, strict=True)]
 
     def _network(self, minima: Landscape, saddles: Landscape, exhausted: bool) -> Network:
@@ -188,12 +237,12 @@ def _first_of_each(table: Landscape) -> np.ndarray:
     return first[entries >= 0]
 
 
-def _kick(space: Space, lengths: Any, points: list, noise: list, reach: Any) -> list:
-    def one(arrays: list, noise: list, reach: Any) -> list:
+def _displace(space: Space, lengths: Lengths, points: list, noise: list, reach: jax.Array) -> list:
+    def one(arrays: list, noise: list, reach: jax.Array) -> list:
         point = space.pack(arrays)
         direction = space.tangent(point, space.join(space.each(lambda _, X: X, noise)))
         moved = add_scaled(
-            point, ratio(reach, space.norm(direction), 0), space.stretched(lengths, direction)
+            point, ratio(reach, space.norm(direction), 0), space.rescale(lengths, direction)
         )
         return jax.tree.leaves(space.unpack(space.project(moved)))
 

@@ -1,1 +1,1 @@
-"""The rules that choose the next point. Each needs its own file and `base` to be read."""
+"""The methods that choose the next iterate, one to a file or folder."""

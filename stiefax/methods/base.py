@@ -1,80 +1,99 @@
-"""What the loop asks of a method."""
+"""What the solver asks of a method."""
 
 import abc
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 
+from .._types import Preconditioner, PyTree
 from .._values import check_instance
 from ..geometry.retractions import Retraction
-from ..geometry.space import Space
-from ..geometry.vectors import Vector
+from ..geometry.vectors import Operator, Vector
+from ..objectives.external import ExternalCost, host_preconditioner
+from ..objectives.objective import Objective, TracedCost
+from ..objectives.problem import Iterate, Problem
 from ..tracing.programs import trace
-from .moves import Move, Outcome
-from .problem import Iterate, Problem
+from .line_search import Trial
 
 
-class Check(enum.Enum):
-    """What a point must pass for the method to have converged."""
+class SecondOrderCheck(enum.Enum):
+    """When a small gradient must be backed by a search for negative curvature."""
 
-    GRADIENT = "a small gradient"
-    CURVATURE = "a small gradient, and a look at the curvature"
-    EITHER = "the look too, unless the tolerance is `atol` alone"
+    NEVER = enum.auto()
+    ALWAYS = enum.auto()
+    UNLESS_ATOL_ALONE = enum.auto()
 
 
-class Trial(NamedTuple):
-    """A method's report on one move."""
+class Attempt(NamedTuple):
+    """A method's report on one iteration."""
 
-    move: Move
-    outcome: Outcome
+    trial: Trial
     accepted: Array
     step_size: Array  # for the history
-    products: Array | int = 0  # Hessian products spent
-    forced: bool = False  # accepted whatever the cost did, so that a lack of headway is no stall
+    evaluations: Array | int = 0  # beside that of the trial point
+    unconditional: bool = False  # accepted whatever the cost did, so that no decrease is no stall
 
 
 class Method(abc.ABC):
-    """A rule that tries one point at a time, and accepts or rejects it.
-
-    After a rejection it must soon try a shorter move. Stopping and failure are the loop's job.
-    """
-
-    retraction: Retraction
-    view: ClassVar[type[Problem]] = Problem  # the form in which it takes gradients and gives steps
-    check: ClassVar[Check] = Check.EITHER
+    """What `method=` takes."""
 
     @property
     def name(self) -> str:
         return type(self).__name__
 
-    @property
-    def rescales(self) -> bool:
-        """Whether it may see free leaves in the problem's lengths, and not in the user's."""
-        return True
+    @abc.abstractmethod
+    def stages(self, cost: TracedCost) -> tuple["Iteration", ...]:
+        """Return the iteration to run, and perhaps one that takes over a hard solve.
+
+        The user's functions in them are traced.
+        """
+
+
+class Iteration(Method):
+    """A method that tries one point at a time, and accepts or rejects it.
+
+    After a rejection it must soon try a shorter step. Termination is the solver's job.
+    """
+
+    retraction: Retraction
+    problem_type: ClassVar[type[Problem]] = Problem  # gives gradients in the form that it needs
+    second_order_check: ClassVar[SecondOrderCheck] = SecondOrderCheck.UNLESS_ATOL_ALONE
 
     def __post_init__(self) -> None:
         check_instance("retraction", self.retraction, Retraction, "Cayley()")
 
-    def traced(self, space: Space) -> "Method":
-        """Return the method to run, with the user's functions in it traced."""
-        return self
+    @property
+    def allows_rescaling(self) -> bool:
+        """Whether it may see free leaves in the problem's lengths, and not in the user's."""
+        return True
+
+    def stages(self, cost: TracedCost) -> tuple["Iteration", ...]:
+        return (self,)
+
+    def least_evaluations(self, objective: Objective) -> int:
+        """Return those without which it cannot take a step."""
+        return objective.gradient_calls
+
+    def preconditioner_at(self, problem: Problem, iterate: Iterate) -> Operator | None:
+        """Return an approximate inverse Hessian for the second-order check, if it has one."""
+        return None
 
     @abc.abstractmethod
-    def start(self, problem: Problem, here: Iterate) -> Any:
-        """Return the state that the method carries from trial to trial."""
+    def init(self, problem: Problem, iterate: Iterate) -> PyTree:
+        """Return the state that it carries from one iteration to the next."""
 
     @abc.abstractmethod
-    def advance(self, problem: Problem, here: Iterate, state: Any) -> tuple[Trial, Any]:
-        """Try one move, and return it with the next state."""
+    def step(self, problem: Problem, iterate: Iterate, state: PyTree) -> tuple[Attempt, PyTree]:
+        """Try one point, and return the next state too."""
 
 
-class PreconditionedMethod(Method):
-    """A method with an optional `preconditioner(point, vector)`."""
+class Preconditioned(Iteration):
+    """An iteration with an optional `preconditioner(point, vector)`."""
 
-    preconditioner: Callable | None
+    preconditioner: Preconditioner | None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,18 +103,26 @@ class PreconditionedMethod(Method):
                 f"but it is a {type(self.preconditioner).__name__}."
             )
 
-    def traced(self, space: Space) -> Method:
+    def stages(self, cost: TracedCost) -> tuple[Iteration, ...]:
         if self.preconditioner is None:
-            return self
-        function = trace(self.preconditioner, (space.example, space.example))
-        return dataclasses.replace(self, preconditioner=function)  # type: ignore[type-var]
+            return (self,)
+        function: Callable
+        if isinstance(cost, ExternalCost):
+            function = host_preconditioner(self.preconditioner, cost.space)
+        else:
+            function = trace(self.preconditioner, (cost.space.example, cost.space.example))
+        return (dataclasses.replace(self, preconditioner=function),)  # type: ignore[type-var]
+
+    def preconditioner_at(self, problem: Problem, iterate: Iterate) -> Operator | None:
+        if self.preconditioner is None:
+            return None
+        return lambda vector: self.precondition(problem, iterate.point, vector)
 
     def precondition(self, problem: Problem, point: Vector, vector: Vector) -> Vector:
         if self.preconditioner is None:
             return vector
-        space = problem.space
-        users = problem.stretched(point)
-        gradient = space.unpack_gradient(users, problem.stretched(vector, -1))
-        result = self.preconditioner(space.unpack(users), gradient)
-        change = space.pack_change(users, space.arrays_like(result, "The preconditioner's result"))
-        return space.tangent(point, problem.stretched(change, -1))
+        space, unscaled = problem.space, problem.rescale(point)
+        gradient = space.unpack_gradient(unscaled, problem.rescale(vector, -1))
+        result = self.preconditioner(space.unpack(unscaled), gradient)
+        arrays = space.arrays_like(result, "The preconditioner's result")
+        return space.tangent(point, problem.rescale(space.pack_change(unscaled, arrays), -1))

@@ -1,70 +1,81 @@
 """Nonlinear conjugate gradients."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from .. import _arrays as xp
+from .._types import Preconditioner
 from .._values import value_class
+from ..geometry.linalg import ratio
 from ..geometry.retractions import Cayley, Retraction
-from ..geometry.vectors import Vector, add_scaled, scaled, select, subtract
-from .base import PreconditionedMethod, Trial
-from .moves import attempt, backtrack, decreases, first_length, move_along, ratio
-from .problem import Iterate, Problem
+from ..geometry.vectors import Vector, add_scaled, scaled, subtract
+from ..objectives.problem import Iterate, Problem
+from .base import Attempt, Preconditioned
+from .line_search import initial_length, try_step
 
-_FLATNESS = 0.2  # share of the slope that may remain at the end of a line search
-_REFINEMENTS = 2  # trials spent on flatness, after which any decrease will do
+_CURVATURE = 0.2  # c₂ of the strong Wolfe conditions, which must be below ½ for this method
+_REFINEMENTS = 2  # trials spent on that condition, after which any sufficient decrease will do
+_SECANT_RANGE = 0.1, 10  # how far the secant rule may shorten or lengthen a step
+_DESCENT = 0.1  # the share of the steepest slope that a direction must keep
 
 
 class _State(NamedTuple):
     direction: Vector
     length: Array
-    energy: Array  # ⟨∂G, preconditioned ∂G⟩
+    square: Array  # ⟨gradient, preconditioned gradient⟩
     rejections: Array
 
 
 @value_class
-class ConjugateGradient(PreconditionedMethod):
+class ConjugateGradient(Preconditioned):
     """Polak–Ribière conjugate gradients, with a secant line search and automatic restarts.
 
-    It stores one direction and nothing else.
+    It stores one direction and nothing else. See Nocedal and Wright, section 5.2, and Absil, Mahony
+    and Sepulchre, section 8.3.
 
     Args:
         retraction: The way back to the manifold.
         preconditioner: As for `LBFGS`.
+
+    Example:
+        >>> result = sx.minimize(jnp.sum, jnp.eye(4, 1), method=sx.ConjugateGradient())
+        >>> print(f"{result.value:.4f}")
+        -2.0000
     """
 
     retraction: Retraction = Cayley()
-    preconditioner: Callable | None = None
+    preconditioner: Preconditioner | None = None
 
-    def start(self, problem: Problem, here: Iterate) -> _State:
-        uphill = self.precondition(problem, here.point, here.gradient)
-        energy = problem.space.inner(here.gradient, uphill)
-        return _State(scaled(-1, uphill), first_length(problem, here, uphill), energy, jnp.int32(0))
+    def init(self, problem: Problem, iterate: Iterate) -> _State:
+        ascent = self.precondition(problem, iterate.point, iterate.gradient)
+        length = initial_length(problem, iterate, ascent)
+        square = problem.space.inner(iterate.gradient, ascent)
+        return _State(scaled(-1, ascent), length, square, xp.integer(0))
 
-    def advance(self, problem: Problem, here: Iterate, state: _State) -> tuple[Trial, _State]:
-        move = move_along(problem, self.retraction, here, state.direction, state.length)
-        outcome = attempt(problem, here, move)
-        space, trial = problem.space, outcome.trial
-        lower = decreases(move, outcome, 1e-4)
-        flat = jnp.abs(outcome.slope) <= -_FLATNESS * move.slope
-        at_limit = (move.length < state.length) & (outcome.slope < 0)
-        accept = lower & (flat | at_limit | (state.rejections >= _REFINEMENTS))
-        secant = move.length * jnp.clip(ratio(-move.slope, outcome.slope - move.slope, 4), 0.1, 10)
-        retry = state._replace(
-            length=jnp.where(lower, secant, backtrack(move, outcome)),
-            rejections=state.rejections + 1,
+    def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Attempt, _State]:
+        trial = try_step(problem, self.retraction, iterate, state.direction, state.length)
+        space, new, is_lower = problem.space, trial.iterate, trial.satisfies_armijo()
+        is_flat = abs(trial.final_slope) <= -_CURVATURE * trial.initial_slope
+        is_longest = (trial.length < state.length) & (trial.final_slope < 0)
+        accept = is_lower & (is_flat | is_longest | (state.rejections >= _REFINEMENTS))
+        secant = trial.length * xp.clip(trial.secant_factor(4), *_SECANT_RANGE)
+        following = state._replace(
+            length=xp.where(is_lower, secant, trial.backtracked()), rejections=state.rejections + 1
         )
-
-        uphill = self.precondition(problem, trial.point, trial.gradient)
-        energy = space.inner(trial.gradient, uphill)
-        beta = ratio(space.inner(uphill, subtract(trial.gradient, here.gradient)), state.energy, 0)
-        beta = jnp.where(beta * outcome.slope < 0.9 * energy, beta, 0)  # keep it a descent
-        direction = add_scaled(scaled(-1, uphill), beta, space.tangent(trial.point, move.direction))
-        # Expect the curvature of the last line again.
-        slope = beta * outcome.slope - energy
-        squares = (move.distance / move.length) ** 2 / space.inner(direction, direction)
-        length = ratio(secant * slope * squares, move.slope, move.length)
-        state = select(accept, _State(direction, length, energy, jnp.int32(0)), retry)
-        return Trial(move, outcome, accept, move.distance), state
+        if xp.possibly(accept):
+            ascent = self.precondition(problem, new.point, new.gradient)
+            square = space.inner(new.gradient, ascent)
+            change = subtract(new.gradient, iterate.gradient)
+            beta = ratio(space.inner(ascent, change), state.square, 0)
+            beta = xp.where(beta * trial.final_slope < (1 - _DESCENT) * square, beta, 0)
+            transported = space.tangent(new.point, trial.direction)
+            direction = add_scaled(scaled(-1, ascent), beta, transported)
+            # Expect the curvature of the last line again.
+            slope = beta * trial.final_slope - square
+            squares = (trial.norm / trial.length) ** 2 / space.inner(direction, direction)
+            length = ratio(secant * slope * squares, trial.initial_slope, trial.length)
+            following = xp.select(
+                accept, _State(direction, length, square, xp.integer(0)), following
+            )
+        return Attempt(trial, accept, trial.norm), following

@@ -1,73 +1,83 @@
-"""The gradient flow, U′ = −∂G."""
+"""The gradient flow, U′ = −grad f(U)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from .. import _arrays as xp
+from .._types import Scalar
 from .._values import check_number, value_class
+from ..geometry.linalg import ratio
 from ..geometry.retractions import Polar
-from ..geometry.vectors import Vector, add_scaled, scaled, select, subtract, zeros_like
-from .base import Check, Method, Trial
-from .moves import attempt, decreases, move_along, ratio
-from .problem import Iterate, Problem
+from ..geometry.vectors import Vector, add, add_scaled, scaled, subtract, zeros_like
+from ..objectives.problem import Iterate, Problem
+from .base import Attempt, Iteration, SecondOrderCheck
+from .line_search import try_step
 
-_STRIDE = 0.02  # the first step's share of the point's size, and the most for a step near the end
+_SHORT = 0.02  # of the point's size: the first step, and the longest near the end
+# Step size control as in Hairer, Nørsett and Wanner, section II.4: a safety factor, and limits.
+_SAFETY, _GROWTH = 0.85, (0.2, 2)
+_AFTER_A_RISE = 0.3  # the factor on a step that did not lower the cost
 
 
 class _State(NamedTuple):
     time: Array  # the length of the next step
-    drift: Vector  # the derivative of ∂G along the last step
+    derivative: Vector  # of the gradient along the last step
 
 
 @value_class
-class GradientFlow(Method):
-    """Follow U′ = −∂G with error control, so that basins belong to the cost and not to a step rule.
+class GradientFlow(Iteration):
+    """Follow the gradient flow with error control, so that basins do not depend on a step rule.
 
-    It takes Adams–Bashforth steps of order two, at one evaluation each. Once the gradient is so
-    small that the end is in sight, it goes down by the longer steps of steepest descent.
+    It takes Adams–Bashforth steps of order two, at one evaluation each, with the polar retraction.
+    Once the gradient is so small that the end is in sight, it takes the longer steps of steepest
+    descent. See Hairer, Nørsett and Wanner, section III.1.
 
     Args:
         tolerance: The error allowed in a step, relative to the step's length.
+
+    Example:
+        >>> result = sx.minimize(jnp.sum, jnp.eye(4, 1), method=sx.GradientFlow())
+        >>> print(f"{result.value:.4f}")
+        -2.0000
     """
 
-    tolerance: Any = 0.015
+    tolerance: Scalar = 0.015
+
     retraction = Polar()
-    check = Check.GRADIENT
+    second_order_check = SecondOrderCheck.NEVER
 
     def __post_init__(self) -> None:
         check_number("tolerance", self.tolerance, "between 0 and 1", lambda x: 0 < x < 1)
 
     @property
-    def rescales(self) -> bool:
+    def allows_rescaling(self) -> bool:
         return False
 
-    def start(self, problem: Problem, here: Iterate) -> _State:
-        time = _STRIDE * problem.space.size(here.point) / problem.scale
-        return _State(ratio(time, problem.number(1), 1), zeros_like(here.gradient))
+    def init(self, problem: Problem, iterate: Iterate) -> _State:
+        time = ratio(_SHORT * problem.space.size(iterate.point), problem.gradient_scale, 1)
+        return _State(time, zeros_like(iterate.gradient))
 
-    def advance(self, problem: Problem, here: Iterate, state: _State) -> tuple[Trial, _State]:
-        space, tolerance = problem.space, problem.number(self.tolerance)
-        near_end = here.grad_norm < tolerance * problem.scale / 2
-        longest = _STRIDE * space.size(here.point) / here.grad_norm
-        time = jnp.where(near_end, jnp.minimum(state.time, longest), state.time)
+    def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Attempt, _State]:
+        space, tolerance, gradient = problem.space, problem.number(self.tolerance), iterate.gradient
+        near_end = iterate.grad_norm < tolerance * problem.gradient_scale / 2
+        longest = _SHORT * space.size(iterate.point) / iterate.grad_norm
+        time = xp.where(near_end, xp.minimum(state.time, longest), state.time)
         velocity = scaled(
-            -1, add_scaled(here.gradient, jnp.where(near_end, 0, time / 2), state.drift)
+            -1, add_scaled(gradient, xp.where(near_end, 0, time / 2), state.derivative)
         )
-        move = move_along(problem, self.retraction, here, velocity, time)
-        outcome = attempt(problem, here, move)
+        trial = try_step(problem, self.retraction, iterate, velocity, time)
 
         # The trapezoid rule is of the same order, and six times as exact.
-        change = subtract(outcome.trial.gradient, here.gradient)
-        error = space.norm(add_scaled(add_scaled(velocity, 1, here.gradient), 0.5, change))
-        slack = ratio(tolerance * space.norm(velocity), error, 4)
-        lower = decreases(move, outcome, 1e-4)
-        accept = lower & (near_end | (slack >= 1))
-        growth = jnp.where(
-            near_end,
-            ratio(-move.slope, outcome.slope - move.slope, 2),
-            jnp.clip(0.85 * jnp.sqrt(slack), 0.2, 2),
+        change = subtract(trial.iterate.gradient, gradient)
+        error = space.norm(add_scaled(add(velocity, gradient), 0.5, change))
+        margin = ratio(tolerance * space.norm(velocity), error, 4)
+        is_lower = trial.satisfies_armijo()
+        accept = is_lower & (near_end | (margin >= 1))
+        controlled = xp.clip(_SAFETY * xp.sqrt(margin), *_GROWTH)
+        growth = xp.where(near_end, trial.secant_factor(2), controlled)
+        state = _State(
+            trial.length * xp.where(is_lower, growth, _AFTER_A_RISE),
+            xp.select(accept, scaled(1 / trial.length, change), state.derivative),
         )
-        drift = select(accept, scaled(1 / move.length, change), state.drift)
-        state = _State(move.length * jnp.where(lower, growth, 0.3), drift)
-        return Trial(move, outcome, accept, move.length / problem.unit), state
+        return Attempt(trial, accept, trial.length / problem.unit), state

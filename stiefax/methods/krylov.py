@@ -1,15 +1,16 @@
 """Matrix-free solvers for symmetric operators on a tangent space."""
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .. import _arrays as xp
 from ..geometry.space import Space
-from ..geometry.vectors import Vector, add_scaled, scaled, zeros_like
+from ..geometry.vectors import Operator, Vector, add_scaled, scaled, zeros_like
+from ..objectives.problem import Problem
 
-Operator = Callable[[Vector], Vector]
+_MOST_PRODUCTS = 5000  # of one Newton step: a longer solve gains less than a new linearisation
 
 
 class Truncated(NamedTuple):
@@ -21,66 +22,68 @@ class Truncated(NamedTuple):
     on_boundary: Array
     products: Array
     residual: Vector
-    energy: Array  # ⟨residual, preconditioned residual⟩
+    square: Array  # ⟨residual, preconditioned residual⟩
     done: Array
 
 
 def truncated_cg(
-    space: Space,
+    problem: Problem,
     hessian: Operator,
     gradient: Vector,
-    radius: Array | float,
-    reduction: Array | float,
-    allowance: Array | int,
+    radius: xp.Number,
+    reduction: xp.Number,
+    most_products: Array | int,
     precondition: Operator = lambda vector: vector,
 ) -> Truncated:
-    """Minimise the model within ‖z‖ ≤ radius (Steihaug and Toint).
+    """Minimise the model within ‖z‖ ≤ radius (Steihaug and Toint; Nocedal and Wright, 7.2).
 
-    It stops when the residual has shrunk by `reduction`, after `allowance` products, or at the
+    It stops when the residual has shrunk by `reduction`, after `most_products` products, or at the
     boundary, to which it also follows a direction of negative curvature.
     """
+    space = problem.space
     target = reduction * space.norm(gradient)
-    limit = jnp.minimum(min(2 * space.dimension + 10, 5000), allowance)
+    # In floating point, conjugate gradients can need more steps than the dimension.
+    limit = xp.minimum(min(2 * space.dimension + 10, _MOST_PRODUCTS), most_products)
 
     def iterate(s: Truncated) -> Truncated:
         z, d = s.step, s.direction
         Hd = hessian(d)
         curvature = space.inner(d, Hd)
         zd, dd, room = space.inner(z, d), space.inner(d, d), radius**2 - space.inner(z, z)
-        to_boundary = (jnp.sqrt(zd**2 + dd * room) - zd) / dd
-        leaves = (curvature <= 0) | (s.energy / curvature >= to_boundary)
-        alpha = jnp.where(leaves, to_boundary, s.energy / curvature)
+        to_boundary = (xp.sqrt(zd**2 + dd * room) - zd) / dd
+        leaves = (curvature <= 0) | (s.square / curvature >= to_boundary)
+        alpha = xp.where(leaves, to_boundary, s.square / curvature)
         residual = add_scaled(s.residual, alpha, Hd)
-        uphill = precondition(residual)
-        energy = space.inner(residual, uphill)
+        ascent = precondition(residual)
+        square = space.inner(residual, ascent)
         return Truncated(
             step=add_scaled(z, alpha, d),
-            model=s.model - alpha * s.energy + alpha**2 * curvature / 2,
-            direction=add_scaled(scaled(-1, uphill), energy / s.energy, d),
+            model=s.model - alpha * s.square + alpha**2 * curvature / 2,
+            direction=add_scaled(scaled(-1, ascent), square / s.square, d),
             on_boundary=leaves,
             products=s.products + 1,
             residual=residual,
-            energy=energy,
+            square=square,
             done=leaves
             | ~(space.norm(residual) > target)
-            | ~(energy > 0)
+            | ~(square > 0)
             | (s.products + 1 >= limit),
         )
 
-    uphill, no = precondition(gradient), jnp.bool_(False)
-    energy = space.inner(gradient, uphill)
-    zero, count = jnp.zeros_like(energy), jnp.int32(0)
+    ascent, no = precondition(gradient), xp.FALSE
+    square = space.inner(gradient, ascent)
+    zero, count = xp.zeros_like(square), xp.integer(0)
     start = Truncated(
         zeros_like(gradient),
         zero,
-        scaled(-1, uphill),
+        scaled(-1, ascent),
         no,
         count,
         gradient,
-        energy,
-        (energy <= 0) | (limit < 1),
+        square,
+        (square <= 0) | (limit < 1),
     )
-    return lax.while_loop(lambda s: ~s.done, iterate, start)
+    return xp.while_loop(lambda s: ~s.done & problem.has_time(), iterate, start)
 
 
 class _Minres(NamedTuple):
@@ -111,7 +114,7 @@ def minres(space: Space, operator: Operator, target: Vector, tolerance: Array) -
         beta = space.norm(u)
         # Rotate the new column (β, α, β₊) of the Lanczos matrix into triangular form.
         above, pivot = c * c_old * s.beta + sine * alpha, c * alpha - sine * c_old * s.beta
-        diagonal = jnp.hypot(pivot, beta)
+        diagonal = xp.hypot(pivot, beta)
         c_new, s_new = pivot / diagonal, beta / diagonal
         w_new = scaled(1 / diagonal, add_scaled(add_scaled(v, -above, w), -s_old * s.beta, w_old))
         residual = -s_new * s.residual
@@ -124,13 +127,13 @@ def minres(space: Space, operator: Operator, target: Vector, tolerance: Array) -
             beta,
             residual,
             s.products + 1,
-            ~(jnp.abs(residual) > tolerance * size),
+            ~(abs(residual) > tolerance * size),
         )
 
-    none, zero, one = zeros_like(target), jnp.zeros_like(size), jnp.ones_like(size)
+    none, zero, one = zeros_like(target), xp.zeros_like(size), xp.ones_like(size)
     lanczos = (none, scaled(1 / size, target))
     start = _Minres(
-        none, lanczos, (none, none), (one, one), (zero, zero), zero, size, jnp.int32(0), size == 0
+        none, lanczos, (none, none), (one, one), (zero, zero), zero, size, xp.integer(0), size == 0
     )
-    end = lax.while_loop(lambda s: ~s.done & (s.products < limit), iterate, start)
-    return scaled(jnp.where(end.done, 1, jnp.nan), end.solution)
+    end = xp.while_loop(lambda s: ~s.done & (s.products < limit), iterate, start)
+    return scaled(xp.where(end.done, 1, math.nan), end.solution)

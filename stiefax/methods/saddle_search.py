@@ -1,103 +1,108 @@
-"""The search for a saddle of index 1: up along the softest direction, and down along all others."""
+"""The search for a saddle of index 1: up along the lowest eigenvector, and down along the rest."""
 
+import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .. import _arrays as xp
 from .._values import value_class
+from ..geometry.linalg import ratio
 from ..geometry.retractions import Polar
-from ..geometry.vectors import Vector, add_scaled, scaled, select, zeros_like
-from .base import Check, Method, Trial
+from ..geometry.vectors import Operator, Vector, add_scaled, scaled, zeros_like
+from ..objectives.objective import Objective
+from ..objectives.problem import Iterate, Problem
+from .base import Attempt, Iteration, SecondOrderCheck
 from .krylov import truncated_cg
-from .moves import attempt, move_along, ratio
-from .problem import Iterate, Operator, Problem
-from .trust_region import forcing
+from .line_search import try_step
+from .trust_region import affordable_products, evaluations, forcing_term
 
-_STRIDE = 0.2  # the longest step, in radians
-_REFINEMENTS = 7  # products spent on the softest direction in each step
+_LONGEST = 0.2  # the longest step, in radians
+_REFINEMENTS = 7  # products spent on the lowest eigenvector in each step
 _RELAXATIONS = 12  # and at most on the others
 
 
 class _State(NamedTuple):
-    mode: Vector  # the softest direction
+    mode: Vector  # the lowest eigenvector
     is_unstable: Array  # whether it is worth keeping
     radius: Array
 
 
 @value_class
-class SaddleSearch(Method):
-    """Hybrid eigenvector following, on Hessian products."""
+class SaddleSearch(Iteration):
+    """Hybrid eigenvector following, on Hessian products (Munro and Wales, 1999)."""
 
     retraction = Polar()
-    check = Check.GRADIENT
+    second_order_check = SecondOrderCheck.NEVER
 
-    def start(self, problem: Problem, here: Iterate) -> _State:
-        return _State(zeros_like(here.point), jnp.bool_(False), problem.number(_STRIDE))
+    def least_evaluations(self, objective: Objective) -> int:
+        return 2 * objective.gradient_calls + _REFINEMENTS * objective.product_calls
 
-    def advance(self, problem: Problem, here: Iterate, state: _State) -> tuple[Trial, _State]:
-        space, hessian, g = problem.space, problem.hessian(here), here.gradient
+    def init(self, problem: Problem, iterate: Iterate) -> _State:
+        return _State(zeros_like(iterate.point), xp.FALSE, problem.number(_LONGEST))
+
+    def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Attempt, _State]:
+        space, hessian, g = problem.space, problem.hessian(iterate), iterate.gradient
         # The gradient has no part along a symmetry, so a search from it passes over those.
-        seed = select(state.is_unstable, space.tangent(here.point, state.mode), g)
-        gentle, mode, curvature = _softest(problem, hessian, seed)
-        shift = here.grad_norm / space.size(here.point)
+        seed = xp.select(state.is_unstable, space.tangent(iterate.point, state.mode), g)
+        early, mode, curvature = _lowest_eigenpair(problem, hessian, seed)
+        shift = iterate.grad_norm / space.size(iterate.point)
         is_unstable = curvature < -shift / 4  # a symmetry can feign a little
-        mode = select(is_unstable, mode, gentle)
+        mode = xp.select(is_unstable, mode, early)
         slope = space.inner(g, mode)
-        climb = jnp.where(
-            is_unstable, slope / -curvature, jnp.where(slope < 0, -1, 1) * state.radius
-        )
+        climb = xp.where(is_unstable, slope / -curvature, xp.where(slope < 0, -1, 1) * state.radius)
 
         def across(vector: Vector) -> Vector:
             return add_scaled(vector, -space.inner(vector, mode), mode)
 
         descent = truncated_cg(
-            space,
+            problem,
             lambda vector: across(add_scaled(hessian(vector), shift, vector)),
             across(g),
-            jnp.where(is_unstable, state.radius, state.radius / 4),
-            forcing(problem, here),
-            jnp.minimum(_RELAXATIONS + space.dimension // 4, problem.allowance - _REFINEMENTS - 1),
+            xp.where(is_unstable, state.radius, state.radius / 4),
+            forcing_term(problem, iterate),
+            xp.minimum(
+                _RELAXATIONS + space.dimension // 4, affordable_products(problem) - _REFINEMENTS
+            ),
         )
-        step = add_scaled(descent.step, jnp.clip(climb, -state.radius, state.radius), mode)
-        move = move_along(problem, self.retraction, here, step, problem.number(1))
-        outcome = attempt(problem, here, move)
-        accept = outcome.trial.is_finite
+        step = add_scaled(descent.step, xp.clip(climb, -state.radius, state.radius), mode)
+        trial = try_step(problem, self.retraction, iterate, step)
+        accept = trial.iterate.is_finite
         overshot = is_unstable & (
-            slope * space.inner(outcome.trial.gradient, mode) < -(slope**2) / 2
+            slope * space.inner(trial.iterate.gradient, mode) < -(slope**2) / 2
         )
-        radius = jnp.where(
-            overshot | ~accept, state.radius / 2, jnp.minimum(1.5 * state.radius, _STRIDE)
+        radius = xp.where(
+            overshot | ~accept, state.radius / 2, xp.minimum(1.5 * state.radius, _LONGEST)
         )
-        trial = Trial(
-            move, outcome, accept, move.distance, _REFINEMENTS + descent.products, forced=True
-        )
-        return trial, _State(mode, is_unstable, radius)
+        spent = evaluations(problem, _REFINEMENTS + descent.products)
+        return Attempt(trial, accept, trial.norm, spent, True), _State(mode, is_unstable, radius)
 
 
-def _softest(problem: Problem, hessian: Operator, seed: Vector) -> tuple[Vector, Vector, Array]:
+def _lowest_eigenpair(
+    problem: Problem, hessian: Operator, seed: Vector
+) -> tuple[Vector, Vector, Array]:
     """Lower the Rayleigh quotient by conjugate gradients.
 
     Returns the unit vector after two steps, that after all of them, and the latter's quotient.
     """
     space = problem.space
 
-    def refine(turn: Array, state: tuple) -> tuple:
+    def refine(count: Array, state: tuple) -> tuple:
         early, v, Hv, search, squares = state
         d = add_scaled(search, -space.inner(search, v), v)
         d = scaled(ratio(1, space.norm(d), 0), d)
         Hd = hessian(d)
         # The least eigenvector of H within the plane of v and d.
-        angle = jnp.arctan2(-2 * space.inner(v, Hd), space.inner(d, Hd) - space.inner(v, Hv)) / 2
-        angle = jnp.where(turn == 0, jnp.pi / 2, jnp.where(space.norm(d) > 0.5, angle, 0))
+        angle = xp.arctan2(-2 * space.inner(v, Hd), space.inner(d, Hd) - space.inner(v, Hv)) / 2
+        angle = xp.where(count == 0, math.pi / 2, xp.where(space.norm(d) > 0.5, angle, 0))
         v, Hv = (
-            add_scaled(scaled(jnp.cos(angle), a), jnp.sin(angle), b) for a, b in ((v, d), (Hv, Hd))
+            add_scaled(scaled(xp.cos(angle), a), xp.sin(angle), b) for a, b in ((v, d), (Hv, Hd))
         )
         residual = add_scaled(Hv, -space.inner(v, Hv), v)
         new = space.inner(residual, residual)
         search = add_scaled(scaled(-1, residual), ratio(new, squares, 0), search)
         return (
-            select(turn <= 2, v, early),
+            xp.select(count <= 2, v, early),
             v,
             Hv,
             scaled(new > problem.epsilon * space.inner(Hv, Hv), search),
@@ -105,5 +110,5 @@ def _softest(problem: Problem, hessian: Operator, seed: Vector) -> tuple[Vector,
         )
 
     start = seed, zeros_like(seed), zeros_like(seed), seed, problem.number(0)
-    early, v, Hv, _, _ = lax.fori_loop(0, _REFINEMENTS, refine, start)
+    early, v, Hv, _, _ = xp.fori_loop(_REFINEMENTS, refine, start, like=seed[0])
     return early, v, space.inner(v, Hv)

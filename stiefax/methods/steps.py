@@ -1,17 +1,26 @@
-"""Step rules: how steepest descent chooses the λ in Z = −λ∂G."""
+"""Step rules: how steepest descent chooses the λ in −λ grad f."""
 
 import abc
-from typing import Any, NamedTuple, Self
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .. import _arrays as xp
+from .._types import PyTree, Scalar
 from .._values import check_number, value_class
-from ..geometry.vectors import select, subtract
+from ..geometry.linalg import ratio
+from ..geometry.vectors import subtract
+from ..objectives.problem import Iterate, Problem
 from ..tracing.programs import trace
-from .moves import Move, Outcome, backtrack, decreases, first_length, ratio
-from .problem import Iterate, Problem
+from .line_search import SUFFICIENT_DECREASE, Trial, initial_length
+
+_AGREEMENT, _MEMORY = 0.7, 4  # τ and m of the rule ABBmin, near the values of Frassoldati et al.
+_FADING = 0.85  # η of Zhang and Hager's non-monotone line search
 
 
 class StepRule(abc.ABC):
@@ -26,12 +35,13 @@ class StepRule(abc.ABC):
         return self
 
     @abc.abstractmethod
-    def start(self, problem: Problem, here: Iterate) -> Any: ...
+    def init(self, problem: Problem, iterate: Iterate) -> PyTree: ...
 
     @abc.abstractmethod
     def review(
-        self, problem: Problem, here: Iterate, state: Any, move: Move, outcome: Outcome
-    ) -> tuple[Array, Any]: ...
+        self, problem: Problem, iterate: Iterate, state: PyTree, trial: Trial
+    ) -> tuple[Array, PyTree]:
+        """Return whether to accept a trial, and the next state."""
 
 
 class _Length(NamedTuple):
@@ -55,9 +65,14 @@ class Constant(StepRule):
 
     Args:
         length: A positive number, or an optax schedule from the step count to one.
+
+    Example:
+        >>> method = sx.SteepestDescent(sx.Constant(0.1))
+        >>> print(sx.minimize(jnp.sum, jnp.eye(4, 1), method=method, rtol=0, max_steps=5).steps)
+        5
     """
 
-    length: Any
+    length: Scalar | Callable[[Array], Scalar]
 
     def __post_init__(self) -> None:
         if not callable(self.length):
@@ -70,37 +85,42 @@ class Constant(StepRule):
     def traced(self) -> Self:
         if not callable(self.length):
             return self
-        return type(self)(trace(self.length, (jax.ShapeDtypeStruct((), jnp.int32),)))
+        return type(self)(trace(self.length, (jax.ShapeDtypeStruct((), np.int32),)))
 
     def _at(self, problem: Problem, steps: Array) -> _Count:
         length = self.length(steps) if callable(self.length) else self.length
         return _Count(problem.number(length) * problem.unit, steps)
 
-    def start(self, problem: Problem, here: Iterate) -> _Count:
-        return self._at(problem, jnp.int32(problem.steps))
+    def init(self, problem: Problem, iterate: Iterate) -> _Count:
+        return self._at(problem, xp.integer(problem.steps))
 
     def review(
-        self, problem: Problem, here: Iterate, state: _Count, move: Move, outcome: Outcome
+        self, problem: Problem, iterate: Iterate, state: _Count, trial: Trial
     ) -> tuple[Array, _Count]:
-        accept = outcome.trial.is_finite & (move.length >= 0)
-        shorter = _Count(move.length / 2, state.steps)
-        return accept, select(accept, self._at(problem, state.steps + 1), shorter)
+        accept = trial.iterate.is_finite & (trial.length >= 0)
+        shorter = _Count(trial.length / 2, state.steps)
+        return accept, xp.select(accept, self._at(problem, state.steps + 1), shorter)
 
 
 @value_class
 class Armijo(StepRule):
-    """Backtrack until the cost falls by `slope`·λ‖∂G‖².
+    """Backtrack until the cost falls by `slope`·λ‖grad f‖² (Nocedal and Wright, Algorithm 3.1).
 
     Args:
         initial: The length that every search starts from. With `None`, a search starts from the
             curvature seen in the last step, whatever the units of the cost.
         shrink: The factor applied to a rejected length.
         slope: The share of the first-order decrease that a step must deliver.
+
+    Example:
+        >>> method = sx.SteepestDescent(sx.Armijo(initial=1.0, shrink=0.3))
+        >>> print(f"{sx.minimize(jnp.sum, jnp.eye(4, 1), method=method).value:.4f}")
+        -2.0000
     """
 
-    initial: Any = None
-    shrink: Any = 0.5
-    slope: Any = 1e-4
+    initial: Scalar | None = None
+    shrink: Scalar = 0.5
+    slope: Scalar = SUFFICIENT_DECREASE
 
     def __post_init__(self) -> None:
         if self.initial is not None:
@@ -112,23 +132,23 @@ class Armijo(StepRule):
     def adapts(self) -> bool:
         return self.initial is None
 
-    def start(self, problem: Problem, here: Iterate) -> _Length:
+    def init(self, problem: Problem, iterate: Iterate) -> _Length:
         if self.initial is None:
-            return _Length(first_length(problem, here, here.gradient))
+            return _Length(initial_length(problem, iterate, iterate.gradient))
         return _Length(problem.number(self.initial) * problem.unit)
 
     def review(
-        self, problem: Problem, here: Iterate, state: _Length, move: Move, outcome: Outcome
+        self, problem: Problem, iterate: Iterate, state: _Length, trial: Trial
     ) -> tuple[Array, _Length]:
-        accept = decreases(move, outcome, problem.number(self.slope))
+        accept = trial.satisfies_armijo(problem.number(self.slope))
         if self.initial is None:
-            # The length at which the slope of the last move would have reached zero.
-            fresh = move.length * ratio(-move.slope, outcome.slope - move.slope, 2)
+            fresh = trial.length * trial.secant_factor(2)
         else:
-            fresh = self.start(problem, here).length
+            fresh = self.init(problem, iterate).length
         # A factor of 1 or more, which cannot be refused when traced, would never end the search.
-        shrink = jnp.where(self.shrink < 1, problem.number(self.shrink), jnp.nan)
-        return accept, _Length(jnp.where(accept, fresh, shrink * move.length))
+        shrink = problem.number(self.shrink)
+        shrink = xp.where(shrink < 1, shrink, math.nan)
+        return accept, _Length(xp.where(accept, fresh, shrink * trial.length))
 
 
 @value_class
@@ -136,22 +156,28 @@ class BarzilaiBorwein(StepRule):
     """Take lengths from the last change in the gradient, and let the cost rise now and then.
 
     The rule uses ⟨s, s⟩/⟨s, y⟩ while it agrees with ⟨s, y⟩/⟨y, y⟩, and otherwise the smallest of
-    the recent values of the latter. A rise is allowed up to a fading sum of the earlier falls.
+    the recent values of the latter (Frassoldati, Zanni and Zanghirati, 2008). A rise is allowed up
+    to a fading sum of the earlier falls (Zhang and Hager, 2004).
+
+    Example:
+        >>> method = sx.SteepestDescent(sx.BarzilaiBorwein(), sx.Cayley())
+        >>> print(f"{sx.minimize(jnp.sum, jnp.eye(4, 1), method=method).value:.4f}")
+        -2.0000
     """
 
-    def start(self, problem: Problem, here: Iterate) -> _Secants:
-        length = first_length(problem, here, here.gradient)
-        return _Secants(length, problem.number(0), (problem.number(jnp.inf),) * 4)
+    def init(self, problem: Problem, iterate: Iterate) -> _Secants:
+        length = initial_length(problem, iterate, iterate.gradient)
+        return _Secants(length, problem.number(0), (problem.number(math.inf),) * _MEMORY)
 
     def review(
-        self, problem: Problem, here: Iterate, state: _Secants, move: Move, outcome: Outcome
+        self, problem: Problem, iterate: Iterate, state: _Secants, trial: Trial
     ) -> tuple[Array, _Secants]:
-        y = subtract(outcome.trial.gradient, here.gradient)
-        sy = jnp.abs(move.length * (outcome.slope - move.slope))
-        long = ratio(move.distance**2, sy, 2 * move.length)
+        y = subtract(trial.iterate.gradient, iterate.gradient)
+        sy = abs(trial.length * (trial.final_slope - trial.initial_slope))
+        long = ratio(trial.norm**2, sy, 2 * trial.length)
         short = ratio(sy, problem.space.inner(y, y), long)
         recent = (short, *state.recent[:-1])
-        length = jnp.where(short < 0.7 * long, jnp.min(jnp.stack(recent)), long)
-        accept = decreases(move, outcome, 1e-4, state.slack)
-        accepted = _Secants(length, 0.85 * (state.slack - outcome.change), recent)
-        return accept, select(accept, accepted, state._replace(length=backtrack(move, outcome)))
+        length = xp.where(short < _AGREEMENT * long, functools.reduce(xp.minimum, recent), long)
+        accept = trial.satisfies_armijo(slack=state.slack)
+        accepted = _Secants(length, _FADING * (state.slack - trial.change), recent)
+        return accept, xp.select(accept, accepted, state._replace(length=trial.backtracked()))

@@ -20,7 +20,7 @@ def round_at_random(X: Array, dtype: Any, seed: Array) -> Array:
     )
     spacing = power * float(info.eps)
     below = jnp.floor(X / spacing)
-    draws = (hashed(X.shape, hashed((), seed)) >> 8).astype(X.dtype) / 2**24
+    draws = (hashed(X, hashed(seed, seed)) >> 8).astype(X.dtype) / 2**24
     rounded = (below + (draws < X / spacing - below).astype(X.dtype)) * spacing
     return rounded + (X - lax.stop_gradient(X))
 

@@ -1,1 +1,1 @@
-"""One loop, and the methods that run on it."""
+"""The driver, its inner iterations and its termination test, and what a solve returns."""

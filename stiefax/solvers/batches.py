@@ -1,8 +1,6 @@
 """Solves side by side: how many at a time, and the rule by which `vmap` keeps to that."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +8,10 @@ from jax import lax
 
 from .._devices import memory, platform
 from .._tuning import tunable
+from .._types import PyTree
 from ..geometry.vectors import Vector
+from .driver import traced_solve
 from .result import Result
-from .rounds import solve
 from .settings import history_bytes
 from .task import Task
 
@@ -29,7 +28,7 @@ def power_of_two_below(count: int) -> int:
 
 def fitting(task: Task) -> int:
     """Return how many solves fit in the memory that a batch may take."""
-    program, space = task.objective.function.program, task.objective.space
+    program, space = task.cost.function.program, task.space
     points = _POINTS_PER_SOLVE + 4 * getattr(task.stages[-1], "memory", 0)
     each = 8 * (points * space.entries + program.intermediates)
     each += history_bytes(space, task.settings)
@@ -38,33 +37,37 @@ def fitting(task: Task) -> int:
 
 def best_width(task: Task, traced: bool) -> int:
     """Return how many solves to run side by side on one core or device."""
-    if task.objective.function.program.leaves_jax:  # then no lane idles, nor repeats a start
+    if any(
+        program.leaves_jax for program in task.programs
+    ):  # then no lane idles, nor repeats a start
         return 1
     if platform() != "cpu":
         return power_of_two_below(min(fitting(task), 2**16))
-    cached = (_TRACED_ENTRIES if traced else _CPU_ENTRIES) // max(task.objective.space.entries, 1)
+    cached = (_TRACED_ENTRIES if traced else _CPU_ENTRIES) // max(task.space.entries, 1)
     width = power_of_two_below(min(fitting(task), max(cached, 4)))
     return width if traced else min(width, _CPU_WIDTH)
 
 
 @tunable
-def side_by_side(function: Callable, width: int, entries: int, *args: Any) -> Any:
+def side_by_side(function: Callable, width: int, entries: int, *args: PyTree) -> PyTree:
     """Map a solve over points of so many `entries`, `width` at a time. It has no derivative."""
     return jax.vmap(function)(*args)
 
 
 def solve_in_chunks(task: Task, start: Vector) -> Result:
-    """Do as `solve`. On a CPU, `vmap` then runs chunks that fit the cache, one after another."""
-    program = task.objective.function.program
-    if platform() != "cpu" or program.jaxpr.effects or program.leaves_jax or task.settings.progress:
-        return solve(task, start)
+    """Do as `traced_solve`. On a CPU, `vmap` then runs chunks that fit the cache, one after another."""
+    is_pure = not any(program.jaxpr.effects or program.leaves_jax for program in task.programs)
+    if platform() != "cpu" or not is_pure or task.settings.progress:
+        return traced_solve(task, start)
     leaves, structure = jax.tree.flatten((task, start))
-    single = jax.jit(lambda leaves: solve(*jax.tree.unflatten(structure, leaves)))  # traced once
+    single = jax.jit(
+        lambda leaves: traced_solve(*jax.tree.unflatten(structure, leaves))
+    )  # traced once
     chunked = jax.custom_batching.custom_vmap(single)
-    width, entries = best_width(task, traced=True), task.objective.space.entries
+    width, entries = best_width(task, traced=True), task.space.entries
 
     @chunked.def_vmap
-    def rule(count: Any, flags: list, leaves: list) -> tuple[Result, Result]:
+    def rule(count: int, flags: list, leaves: list) -> tuple[Result, Result]:
         (flags,) = flags
         own = [x for x, flag in zip(leaves, flags, strict=True) if flag]
 
@@ -86,11 +89,11 @@ def solve_in_chunks(task: Task, start: Vector) -> Result:
     return chunked(leaves)
 
 
-def _in_chunks(function: Callable, arrays: list, count: int, width: int) -> Any:
+def _in_chunks(function: Callable, arrays: list, count: int, width: int) -> PyTree:
     """Apply a function of `width` rows to all rows. The last chunk overlaps the one before it."""
     firsts = jnp.minimum(jnp.arange(0, count, width, dtype=jnp.int32), count - width)
 
-    def chunk(first: jax.Array) -> Any:
+    def chunk(first: jax.Array) -> PyTree:
         return function([lax.dynamic_slice_in_dim(x, first, width) for x in arrays])
 
     def joined(x: jax.Array) -> jax.Array:
@@ -98,9 +101,3 @@ def _in_chunks(function: Callable, arrays: list, count: int, width: int) -> Any:
         return jnp.concatenate([whole, x[-1, len(x) * width - count :]])
 
     return jax.tree.map(joined, lax.map(chunk, firsts))
-
-
-def with_atol(task: Task, atol: Any, **changes: Any) -> Task:
-    return dataclasses.replace(
-        task, settings=dataclasses.replace(task.settings, atol=atol, **changes)
-    )

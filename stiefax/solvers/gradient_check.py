@@ -1,21 +1,27 @@
 """Compare the gradient of a cost with differences of its values, and name the likely slip."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._types import Args, Cost, Mask, Point
+from ..geometry.leaves import Leaf
+from ..geometry.metrics import Metric
 from ..geometry.points import check_projectable
+from ..geometry.variables import without_metrics
 from ..geometry.vectors import add_scaled, scrambled
-from ..methods.objective import Objective
-from ..tracing.compiling import is_direct, run_compiled
-from .preparation import prepare
+from ..objectives.entry import takes_cost
+from ..objectives.objective import TracedCost
+from ..objectives.precision import with_measured_precision
+from ..objectives.preparation import prepare
+from ..tracing.compiling import is_direct
+from ..tracing.host import run_on_host
 
 _ALONG, _ACROSS = 6, 3  # directions in each leaf, along the manifold and across it
+_NEARBY = 0.1  # the distance of the second point, relative to the first
 _CLEAR = 0.05  # the share of a slope below which its noise must stay, for it to count
 
 
@@ -40,24 +46,51 @@ class GradientCheck:
         )
 
 
+@takes_cost
 def check_gradient(
-    cost: Callable, U: Any, args: Any = (), *, constrained: Any = None, has_aux: bool = False
+    cost: Cost, U: Point, args: Args = (), *, constrained: Mask = None, has_aux: bool = False
 ) -> GradientCheck:
     """Test the gradient of a cost, such as one from `with_gradient` or with a `custom_vjp`.
 
     It compares slopes with central differences at `U` and at a point near it, since a gradient
     that is zero at `U` says little. It names a factor, a sign, a missing conjugate and a gradient
-    that is already projected. The arguments are those of `check_critical`.
+    that is already projected. A cost that works in float32 inside is held to that precision.
+
+    Args:
+        cost: As for `minimize`.
+        U: The point. It is first projected on the manifold.
+        args: As for `minimize`.
+        constrained: As for `minimize`.
+        has_aux: As for `minimize`.
+
+    Returns:
+        A `GradientCheck`.
+
+    Example:
+        >>> cost = sx.with_gradient(lambda u: (u[0] ** 2, u * jnp.array([1.0, 0, 0])))
+        >>> print(sx.check_gradient(cost, jnp.ones(3)).cause)
+        The gradient of U is off by a factor: it is 0.5 times the right one.
     """
     objective, arrays = prepare(cost, U, args, constrained, has_aux, "U")
     if not is_direct((objective, arrays)):
         raise TypeError("check_gradient gives its answer in words, so call it outside jit or vmap.")
     check_projectable(objective.space, arrays, "U")
-    findings = []
-    for distance in 0.0, 0.1:
-        point, value, gradient = run_compiled(_visit, objective, arrays, distance)
+    return run_on_host(_check, with_measured_precision(objective, arrays)[0], arrays)
+
+
+def _check(objective: TracedCost, arrays: list) -> GradientCheck:
+    space, findings = objective.space, []
+    cost = dataclasses.replace(objective, space=without_metrics(space))
+    for distance in 0.0, _NEARBY:
+        point = space.project(space.pack(arrays))
+        point = space.project(add_scaled(point, distance, space.generic_tangent(point)))
+        users = jax.tree.leaves(space.unpack(point))
+        value, _, packed = cost.evaluate(cost.space.pack(users))
+        gradient = jax.tree.leaves(cost.space.unpack(packed))
         if all(np.isfinite(x).all() for x in (value, *gradient)):
-            findings += [_slopes(objective, point, gradient, j) for j in range(len(point))]
+            findings += [
+                _slopes(cost, *part, users, gradient, j) for j, part in enumerate(space.parts)
+            ]
         elif not distance:
             what = "gradient" if np.isfinite(value) else "cost"
             return GradientCheck(False, np.nan, f"The {what} is NaN or infinite at U.")
@@ -130,57 +163,34 @@ _UNKNOWN = (
 )
 
 
-def _visit(objective: Objective, arrays: list, distance: Array) -> tuple[list, Array, list]:
-    """Return a point at this distance, with its value and ∇G, in the user's form."""
-    space = objective.space
-    point = space.project(space.pack(arrays))
-    point = space.project(add_scaled(point, distance, space.generic_tangent(point)))
-    arrays = jax.tree.leaves(space.unpack(point))
-    value, gradient = jax.value_and_grad(_value, 1)(objective, arrays)
-    return arrays, value, [g.conj() for g in gradient]
-
-
-def _value(objective: Objective, arrays: list) -> Array:
-    output = objective.function(objective.space.structure.unflatten(arrays))
-    return jnp.asarray(output[0] if objective.has_aux else output, objective.dtype)
-
-
-def _values(objective: Objective, arrays: list, direction: list, steps: Array) -> Array:
-    def at(step: Array) -> Array:
-        return _value(objective, list(add_scaled(tuple(arrays), step, tuple(direction))))
-
-    return lax.map(at, steps)
-
-
-def _direction(leaf: Any, metric: Any, x: Array, seed: Array) -> Array:
+def _direction(leaf: Leaf, metric: Metric, x: Array, seed: int) -> Array:
     """Return a direction as long as the leaf: tangent for the first seeds, and then normal."""
     X = scrambled(leaf.fold(x), seed)
     along = metric.tangent(leaf.fold(x), X) if leaf.constrained else X
-    Z = jnp.where(seed < _ALONG, along, X - along)
-    length, size = jnp.linalg.norm(Z.ravel()), jnp.linalg.norm(x.ravel())
-    factor = jnp.where(length > 1e-4, jnp.where(size > 0, size, 1) / length, 0)
-    return leaf.unfold(Z * factor.astype(Z.dtype))
+    Z = along if seed < _ALONG else X - along
+    length, size = np.linalg.norm(Z), np.linalg.norm(x)
+    return leaf.unfold(Z * ((size or 1) / length if length > 1e-4 else 0))
 
 
-def _slopes(objective: Objective, point: list, gradient: list, j: int) -> _Slopes:
-    (leaf, metric), g = objective.space.parts[j], np.asarray(gradient[j], complex)
-    steps = 0.3 ** np.arange(1.0, 20 if objective.is_double else 10)
-    both, rows = np.concatenate([steps, -steps]).astype(objective.space.dtype), []
+def _slopes(
+    cost: TracedCost, leaf: Leaf, metric: Metric, point: list, gradient: list, j: int
+) -> _Slopes:
+    g, rows = np.asarray(gradient[j], complex), []
+    steps = 0.3 ** np.arange(1.0, 20 if cost.is_double else 10)  # down to some 1e6 or 100 times ε
+
+    def value(step: float, Z: Array) -> Array:
+        return cost.evaluate(
+            cost.space.pack([*point[:j], point[j] + step * Z, *point[j + 1 :]])
+        ).value
+
     for seed in range(_ALONG + _ACROSS):
-        Z = run_compiled(
-            _direction,
-            dataclasses.replace(leaf, path=""),
-            metric,
-            point[j],
-            np.array(seed, np.int32),
-        )
-        direction = [Z if i == j else np.zeros(x.shape, x.dtype) for i, x in enumerate(point)]
-        values = np.asarray(run_compiled(_values, objective, point, direction, both), float)
-        rounding = objective.epsilon * np.linalg.norm(g) * np.linalg.norm(Z)
-        slope, noise = _extrapolated(values.reshape(2, -1), steps, objective.epsilon)
+        Z = _direction(leaf, metric, point[j], seed)
+        values = np.array([[value(sign * x, Z) for x in steps] for sign in (1, -1)], float)
+        rounding = cost.epsilon * np.linalg.norm(g) * np.linalg.norm(Z)
+        slope, noise = _extrapolated(values, steps, cost.epsilon)
         rows.append((np.vdot(g, Z).real, np.vdot(g.conj(), Z).real, slope, noise + 10 * rounding))
     claimed, conjugated, measured, noise = np.transpose(rows)
-    tolerance = 1e-6 if objective.is_double else 1e-3
+    tolerance = 1e-6 if cost.is_double else 1e-3
     return _Slopes(f"U{leaf.path}", claimed, conjugated, measured, noise, tolerance)
 
 

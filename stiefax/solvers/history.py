@@ -1,20 +1,22 @@
-"""The course of a solve."""
+"""The iterates of a solve."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
+
+from .._types import Point, PyTree
 
 
 class _Fields(NamedTuple):
     value: Array
     grad_norm: Array
     step_size: Array
-    point: Any
+    point: Point
 
 
 class History(_Fields):
-    """The course of a solve. Entry k describes the iterate after k steps; entry 0 is the start.
+    """The iterates of a solve. Entry k describes the iterate after k steps; entry 0 is the start.
 
     A direct call gives `steps + 1` entries. Under `jit` or `vmap` there are `max_steps + 1`, and
     in a batch as many as the longest run needs; the unused entries are NaN. As a tuple it holds
@@ -22,22 +24,27 @@ class History(_Fields):
 
     Attributes:
         value: The cost.
-        grad_norm: ‖∂G‖_F.
+        grad_norm: The norm of the Riemannian gradient.
         step_size: The step that led here: λ for `SteepestDescent`, and its norm for other methods.
         point: The iterates with `history="points"`, and otherwise `None`.
         evaluations: The evaluations so far, as floats. The last entry is `Result.evaluations`.
     """
 
-    evaluations: Any = None
+    evaluations: PyTree = None
 
     def __new__(
-        cls, value: Any, grad_norm: Any, step_size: Any, point: Any, evaluations: Any = None
+        cls,
+        value: Array,
+        grad_norm: Array,
+        step_size: Array,
+        point: Point,
+        evaluations: Array | None = None,
     ) -> "History":
         self = super().__new__(cls, value, grad_norm, step_size, point)
         self.evaluations = evaluations
         return self
 
-    def _replace(self, **changes: Any) -> "History":  # type: ignore[override]
+    def _replace(self, **changes: PyTree) -> "History":  # type: ignore[override]
         return History(**{**self._asdict(), "evaluations": self.evaluations, **changes})
 
 

@@ -1,32 +1,34 @@
 """Derivatives of a solution with respect to the cost's data, by the implicit function theorem.
 
-A critical point satisfies ∂G(U, θ) = 0, so its change solves H·dU = −tangent(U, d∇G). Nothing of
+A critical point satisfies grad f(U, θ) = 0, so its change solves Hess f[dU] = −Proj(d∇f). Nothing of
 the iteration is stored.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
+from .._types import PyTree
 from ..geometry.vectors import Vector, add_scaled, from_real, scaled, to_real
 from ..methods.krylov import minres
-from ..methods.objective import Objective
+from ..objectives.objective import Objective
+from ..objectives.scaling import ScaledPoint
+from ..terms.multipliers import MethodOfMultipliers
+from ..terms.saddle import SaddleFunction
+from ..tracing.jaxprs import perturbed
 from .batches import solve_in_chunks
 from .result import Result
-from .site import Site
+from .state import presented
 from .task import Task
 
 
 def differentiable_solve(task: Task, arrays: list) -> Result:
     """Solve from the arrays of a user's start, and return the result in the user's form."""
-    return task.presented(_solve(task, task.objective.space.pack(arrays)))
+    return presented(task, _solve(task, task.space.pack(arrays)))
 
 
 @jax.custom_jvp
@@ -35,58 +37,67 @@ def _solve(task: Task, start: Vector) -> Result:
 
 
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Result, Result]:
-    task, result = primals[0], _solve(*primals)
-    change = jax.tree.map(_zero_tangent, result)
-    moving = perturbed(lambda objective: objective, task.objective, tangents[0].objective)
-    return result, changed(task, result, change, *moving) if moving[1] else change
+    outer, result = primals[0].outer, _solve(*primals)
+    zero = jax.tree.map(_zero_tangent, result)
+    rebuild, data, changes = perturbed(lambda outer: outer, outer, tangents[0].outer)
+    if not data:
+        return result, zero
+    if not isinstance(outer, MethodOfMultipliers):
+        point, value, aux = _sensitivities(result.point, lambda x: rebuild(x).cost, data, changes)
+        return result, dataclasses.replace(zero, point=point, value=value, aux=aux)
+    saddle, pair = SaddleFunction.at(outer.problem, result.point, result.aux.duals)
+
+    def function(data: list) -> SaddleFunction:
+        return dataclasses.replace(saddle, problem=rebuild(data).problem)
+
+    change, value, aux = _sensitivities(pair, function, data, changes, rescale_free=False)
+    point, duals = saddle.apart(change)
+    found = zero.aux._replace(aux=aux, value=value, duals=duals)
+    return result, dataclasses.replace(zero, point=point, aux=found)
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
-@functools.singledispatch
-def changed(task: Task, result: Result, zero: Result, *moving: Any) -> Result:
-    """Return the change of a result, given one of zero and what `perturbed` returns."""
-    point, value, aux = sensitivities(result.point, *moving)
-    return dataclasses.replace(zero, point=point, value=value, aux=aux)
-
-
-def sensitivities(
-    point: Vector, rebuild: Callable, data: list, data_change: list, rescaled: bool = True
-) -> tuple[Vector, Any, Any]:
+def _sensitivities(
+    point: Vector, rebuild: Callable, data: list, data_change: list, rescale_free: bool = True
+) -> tuple[Vector, Array, PyTree]:
     """Return the changes of a critical point of `rebuild(data)`, of its value and of its aux."""
     objective = rebuild(data)
-    # The point's own motion does not change the value, since ∂G = 0.
+    # The point's own motion does not change the value, since the gradient is zero.
     value_gradient = jax.grad(lambda data: rebuild(data)(point)[0])(data)
     value_change = sum(
         jnp.sum(g * d).real.astype(objective.dtype)
         for g, d in zip(value_gradient, data_change, strict=True)
     )
     try:
-        push = jax.jvp(lambda data: rebuild(data).gradient(point), (data,), (data_change,))[1]
+        push = jax.jvp(
+            lambda data: rebuild(data).evaluate(point).gradient, (data,), (data_change,)
+        )[1]
     except (TypeError, ValueError) as error:
         raise TypeError(
             "A derivative through the solve needs the derivative of the cost's gradient, which "
-            "JAX cannot take here. Write the cost or its gradient in JAX, without callbacks."
+            "JAX cannot take iterate. Write the cost or its gradient in JAX, without callbacks."
         ) from error
-    point_change, aux_change = _response(objective, point, push, rescaled), None
-    if objective.has_aux:
+    point_change, aux_change = _response(objective, point, push, rescale_free), None
+    if jax.eval_shape(objective.__call__, point)[1] is not None:
         inputs, changes = (data, point), (data_change, point_change)
         aux_change = jax.jvp(lambda data, point: rebuild(data)(point)[1], inputs, changes)[1]
     return point_change, value_change, aux_change
 
 
-def _response(objective: Objective, point: Vector, push: Vector, rescaled: bool) -> Vector:
-    """Return the motion of a critical point whose ∇G changes by `push`."""
+def _response(objective: Objective, point: Vector, push: Vector, rescale_free: bool) -> Vector:
+    """Return the motion of a critical point whose Euclidean gradient changes by `push`."""
     space = objective.space
-    problem, here, _, scales, hessian, _ = Site.at(objective, point, curved=True, rescaled=rescaled)
-    point = here.point
+    local = ScaledPoint.at(objective, point, with_hessian=True, rescale_free=rescale_free)
+    problem, iterate, hessian = local.problem, local.iterate, local.hessian
+    point = iterate.point
     # Along the flat directions of a degenerate minimum, the remaining gradient leaves a trace in
     # the target, which H⁻¹ would blow up. A shift above that level bounds it.
-    scale = space.total(scales)
-    rounding = 100 * problem.epsilon * (scale + space.total(here.normal_norms))
-    shift = (rounding + jnp.minimum(30 * here.grad_norm, 1e-3 * scale)) / space.size(point)
-    tolerance = jnp.clip(jnp.nan_to_num(here.grad_norm / scale), problem.epsilon**0.75, 1e-4)
+    scale = space.total(local.gradient_scales)
+    rounding = 100 * problem.epsilon * (scale + space.total(iterate.normal_norms))
+    shift = (rounding + jnp.minimum(30 * iterate.grad_norm, 1e-3 * scale)) / space.size(point)
+    tolerance = jnp.clip(jnp.nan_to_num(iterate.grad_norm / scale), problem.epsilon**0.75, 1e-4)
     shift, tolerances = lax.stop_gradient((shift, jnp.stack([tolerance, problem.number(1e-3)])))
 
     # The transpose of a complex operator is not its adjoint, so the solve is done on real pairs.
@@ -105,33 +116,12 @@ def _response(objective: Objective, point: Vector, push: Vector, rescaled: bool)
         passes = lax.scan(refine, space.tangent(point, from_real(parts)), tolerances)[1]
         return to_real(space.tangent(point, tuple(x.sum(axis=0) for x in passes)))
 
-    target = to_real(scaled(-1 / problem.unit, space.tangent(point, problem.stretched(push))))
+    target = to_real(scaled(-1 / problem.unit, space.tangent(point, problem.rescale(push))))
     change = lax.custom_linear_solve(operator, target, inverse, symmetric=True)
-    return problem.stretched(from_real(change))
+    return problem.rescale(from_real(change))
 
 
-def perturbed(function: Callable, tree: Any, changes: Any) -> tuple[Callable, list, list]:
-    """Restrict a function of `tree` to the leaves whose change is not a symbolic zero.
-
-    Returns the restricted function, those leaves and their changes.
-    """
-    leaves, structure = jax.tree.flatten(tree)
-    moving = {
-        index: change
-        for index, change in enumerate(jax.tree.leaves(changes))
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-    }
-
-    def restricted(values: list) -> Any:
-        new = dict(zip(moving, values, strict=True))
-        return function(
-            jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(leaves)])
-        )
-
-    return restricted, [leaves[index] for index in moving], list(moving.values())
-
-
-def _zero_tangent(x: Array) -> Any:
+def _zero_tangent(x: Array) -> Array | np.ndarray:
     if jnp.issubdtype(x.dtype, jnp.inexact):
         return jnp.zeros_like(x)
     return np.zeros(x.shape, jax.dtypes.float0)

@@ -1,42 +1,49 @@
-"""The public entry to the loop: check the arguments, run, and report a bad start."""
+"""The public entry to the solver: check the arguments, run, and report a bad start."""
 
-import dataclasses
+import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from .._sharding import partitioned_by_compiler
+from .._types import Args, Cost, Jit, Mask, Point, Scalar
 from ..geometry.points import check_projectable
 from ..methods.base import Method
+from ..objectives.entry import takes_cost
+from ..objectives.preparation import prepare
 from ..terms.kinds import Term
-from ..terms.task import task_with
 from ..tracing.compiling import is_direct, run_compiled
+from .direct import solve_directly
+from .execution import Placement, check_jit
 from .implicit import differentiable_solve
-from .preparation import prepare
+from .monitor import Monitor, deadline_after, refuse_when_traced
+from .progress import StepBar
 from .result import Result, Status
 from .settings import make_settings
-from .watching import deadline_after, refuse_when_traced, watched
+from .task import Task
 
 
+@takes_cost
 @partitioned_by_compiler
 def minimize(
-    cost: Callable,
-    x0: Any,
-    args: Any = (),
+    cost: Cost,
+    x0: Point,
+    args: Args = (),
     *,
     method: Method | None = None,
-    constrained: Any = None,
+    constrained: Mask = None,
     terms: Sequence[Term] = (),
-    rtol: Any = None,
-    atol: Any = 0.0,
-    max_steps: Any = 10_000,
-    max_evaluations: Any = None,
+    rtol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    max_steps: int = 10_000,
+    max_evaluations: int | None = None,
     max_time: float | None = None,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     has_aux: bool = False,
-    history: bool | str = False,
+    history: bool | Literal["points"] = False,
     progress: bool = False,
+    jit: Jit = "auto",
 ) -> Result:
     """Minimise `cost(x, *args)` over points x with orthonormal columns.
 
@@ -44,19 +51,19 @@ def minimize(
     `value` and `aux` with respect to the cost's data.
 
     Args:
-        cost: A JAX function that returns a real scalar.
+        cost: A JAX function that returns a real scalar, or a cost from `external`.
         x0: The start: an array or a pytree of arrays, real or complex. It is first projected on
             the manifold, so it only needs full rank.
         args: Further arguments of the cost. Anything but a tuple is taken as one argument.
-        method: `LBFGS`, `ConjugateGradient`, `TrustRegion` or `SteepestDescent`. The default is
-            an L-BFGS that takes a longer memory if the solve proves hard.
+        method: The method, such as `TrustRegion()`. The default is `AdaptiveLBFGS()`.
         constrained: Which leaves are constrained: a pytree prefix of `x0` with leaves `True`,
             `False` or a mark, or a function from `x0` to one. By default all are.
         terms: Non-smooth terms to add to the cost, and further constraints: see `stiefax.terms`.
-        rtol: Stop when ‖∂G‖ is this small a part of the gradient's own scale at the point. The
-            default is 1e-9 in float64 and 5e-6 in float32, with a check that the minimum is near;
-            or 0 if `atol` is given.
-        atol: Stop when ‖∂G‖_F ≤ atol. With `rtol=0, atol=0` the solve takes `max_steps` steps.
+        rtol: Stop when the norm of the Riemannian gradient is this small a part of its own scale
+            at the point. The default is 1e-9 in float64 and 5e-6 in float32, with a check that the
+            minimum is near; or 0 if `atol` is given.
+        atol: Stop when that norm is at most `atol`. With `rtol=0, atol=0` the solve takes
+            `max_steps` steps.
         max_steps: The most steps to accept.
         max_evaluations: The most evaluations of the cost, Hessian products included.
         max_time: The most seconds, compilation included. Only for a direct call.
@@ -65,25 +72,41 @@ def minimize(
         has_aux: Whether the cost returns a pair `(value, aux)`.
         history: `True` records each step in `Result.history`; `"points"` adds the iterates.
         progress: Whether to show a progress bar.
+        jit: `True` compiles the solver's loop, which takes seconds and then runs fastest. `False`
+            steps in Python, and compiles only the cost and its derivatives. `"auto"` steps in
+            Python until solves of this problem have cost about one compilation.
+
+    Returns:
+        A `Result`. Check its `converged` before you use its `point`.
 
     Raises:
         ValueError: If the start is empty, not finite or rank-deficient. Under `jit` or `vmap`
             the last two give `Status.INVALID_START` instead.
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` holds the last good point.
+
+    Example:
+        >>> A = jnp.diag(jnp.arange(1.0, 6))
+        >>> result = sx.minimize(lambda U: jnp.trace(U.T @ A @ U), jnp.tri(5, 2))
+        >>> print(result.converged, f"{result.value:.4f}")
+        True 3.0000
     """
     deadline = deadline_after(max_time)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of a Result, but it is {callback!r}.")
     objective, arrays = prepare(cost, x0, args, constrained, has_aux)
-    space = objective.space
-    settings = make_settings(space, rtol, atol, max_steps, max_evaluations, history)
-    task = task_with(terms, objective, args, method, settings)
-    if not is_direct((task, arrays)):
+    settings = make_settings(objective.space, rtol, atol, max_steps, max_evaluations, history)
+    task = Task.of(objective, settings, method, terms, args, arrays)
+    is_traced = not is_direct((task, arrays))
+    check_jit(jit, is_traced)
+    if is_traced:
         refuse_when_traced(callback=callback, max_time=max_time)
-        settings = dataclasses.replace(settings, progress=bool(progress))
-        task = dataclasses.replace(task, settings=settings)
-        return run_compiled(differentiable_solve, task, arrays)
-    result = watched(task, arrays, callback, deadline, progress)
+        return run_compiled(
+            differentiable_solve, task.with_settings(progress=bool(progress)), arrays
+        )
+    bar = StepBar() if progress else None
+    with bar or contextlib.nullcontext():
+        placement = Placement(jit, task, arrays, max_time)
+        result = solve_directly(task, arrays, placement, Monitor(deadline, callback, bar))
     if np.asarray(result.status) == Status.INVALID_START:
-        check_projectable(space, arrays, "x0")
+        check_projectable(task.space, arrays, "x0")
     return result

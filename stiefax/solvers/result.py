@@ -1,14 +1,17 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from .. import _arrays as xp
+from .._types import Point, PyTree
 from .._values import is_traced, static, value_class
+from ..tracing.host import run_on_host, suits_host, to_device
 from .history import History
 from .status import Cause, Status, message
 
@@ -23,19 +26,19 @@ class Result:
         point: The last good iterate, with the structure and dtype of the start.
         value: The cost at `point`, with the terms.
         aux: The cost's auxiliary output at `point`, or `None`.
-        grad_norm: ‖∂G‖_F at `point`. With terms, it is that of the Lagrangian.
+        grad_norm: The norm of the Riemannian gradient at `point`. With terms, it is that of the Lagrangian.
         feasibility: ‖UᴴU − I‖_F at `point`.
         steps: The number of accepted steps.
-        evaluations: Evaluations of the cost with its gradient. A Hessian product counts as one.
+        evaluations: The calls of the cost with its gradient, and of its Hessian product.
         status: A `Status` code, as an integer array.
         history: A `History`, or `None`.
         method: The name of the method that ran.
         duals: The multipliers of each term, in the shape of what it applies to.
     """
 
-    point: Any
+    point: Point
     value: Array
-    aux: Any
+    aux: PyTree
     grad_norm: Array
     feasibility: Array
     steps: Array
@@ -43,14 +46,14 @@ class Result:
     status: Array
     history: History | None
     method: str = static()
-    cause: Any = None  # a `Cause`, for the message
+    cause: Array | None = None  # a `Cause`, for the message
     duals: tuple = ()
-    breach: Any = None  # the violation, if there are terms
+    breach: Array | None = None  # the violation, if there are terms
 
     @property
     def violation(self) -> Array:
-        """The largest breach of a constraint in `terms`, in that constraint's units."""
-        return jnp.zeros_like(self.feasibility) if self.breach is None else self.breach
+        """The largest violation of a constraint in `terms`, in that constraint's units."""
+        return xp.zeros_like(self.feasibility) if self.breach is None else self.breach
 
     @property
     def converged(self) -> Array:
@@ -71,7 +74,7 @@ class Result:
         total = np.size(self.status)
         return "\n".join(f"{n} of {total}: {line}" for n, line in zip(counts, lines, strict=True))
 
-    def __getitem__(self, which: Any) -> "Result":
+    def __getitem__(self, which: ArrayLike | slice | tuple) -> "Result":
         """Return members of a batch, with NumPy's indexing on its leading axes."""
         shape, axes = np.shape(self.status), np.ndim(self.status)
         if not axes:
@@ -85,23 +88,25 @@ class Result:
         """Return the solve of a batch with the lowest value, skipping those that failed.
 
         A solve that stalled or was cut short still holds a good point, so it takes part; a
-        converged one is preferred when the values agree to rounding, or if the other breaches a
+        converged one is preferred when the values agree to rounding, or if the other violates a
         constraint. If all failed this raises a `ValueError`, or under `jit` returns the first with
         its status.
         """
+        if not xp.is_host(self.status) and suits_host(self):  # or each operation would be compiled
+            return to_device(run_on_host(Result.best, self))
         axes = np.ndim(self.status)
         flat = jax.tree.map(lambda x: x.reshape(np.size(self.status), *x.shape[axes:]), self)
         failed = (flat.status > Status.STALLED.value) & (flat.status < Status.STOPPED.value)
-        usable = ~failed & (flat.status != Status.INFEASIBLE.value) & jnp.isfinite(flat.value)
+        usable = ~failed & (flat.status != Status.INFEASIBLE.value) & xp.isfinite(flat.value)
         if not is_traced(usable) and not usable.any():
             raise ValueError(f"All {usable.size} starts failed, so none is best.\n{self.message}")
-        rounding = 100 * float(jnp.finfo(flat.value.dtype).eps) * jnp.abs(flat.value)
-        score = jnp.where(flat.converged, flat.value, flat.value + rounding)
+        rounding = 100 * float(jnp.finfo(flat.value.dtype).eps) * abs(flat.value)
+        score = xp.where(flat.converged, flat.value, flat.value + rounding)
         sound = usable & (flat.converged | (flat.violation == 0))
-        score = jnp.where(
-            sound.any(), jnp.where(sound, score, jnp.inf), flat.violation.astype(score.dtype)
+        score = xp.where(
+            sound.any(), xp.where(sound, score, jnp.inf), flat.violation.astype(score.dtype)
         )
-        index = jnp.argmin(jnp.where(usable, score, jnp.inf))
+        index = xp.where(usable, score, jnp.inf).argmin()
         return trim_history(jax.tree.map(lambda x: x[index], flat))
 
     def __repr__(self) -> str:
@@ -131,5 +136,6 @@ def trim_history(result: Result) -> Result:
         slice(np.max(np.asarray(result.steps), initial=0) + 1),
     )
     # Slicing in JAX would compile a program for each new length.
-    history = jax.tree.map(lambda x: jax.device_put(np.array(np.asarray(x)[used])), result.history)
+    history = jax.tree.map(lambda x: np.array(np.asarray(x)[used]), result.history)
+    history = history if xp.is_host(result.steps) else jax.device_put(history)
     return dataclasses.replace(result, history=history)

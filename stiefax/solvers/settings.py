@@ -1,42 +1,33 @@
 """The options of a solve, checked."""
 
 import math
-from typing import Any
 
 import numpy as np
+from jax import Array
 
-from .._values import check_count, check_instance, check_number, is_traced, static, value_class
+from .._types import Scalar
+from .._values import check_count, check_number, is_traced, static, value_class
 from ..geometry.space import Space
-from ..methods.base import Method
-from ..methods.lbfgs.default import default_stages
+from ..objectives.problem import UNLIMITED
 
-HISTORY_BYTES = 6 * 2**30
-UNLIMITED = 2**31 - 1
+HISTORY_BYTES = 6 * 2**30  # a larger history is surely a mistake, and would exhaust most machines
 
 
 @value_class
 class Settings:
     """When to stop and what to record."""
 
-    rtol: Any  # None for the dtype's default
-    atol: Any
-    max_steps: Any
-    max_evaluations: Any
-    relative: bool = static()  # False if rtol is known to be 0
+    rtol: Scalar | None  # None for the dtype's default
+    atol: Scalar
+    max_steps: Array
+    max_evaluations: Array
+    has_rtol: bool = static()  # False if rtol is known to be 0
     history: bool | str = static()
     capacity: int = static()  # entries in the history
     progress: bool = static(default=False)  # whether the compiled loop itself drives a bar
 
 
-def choose_stages(space: Space, method: Method | None) -> tuple[Method, ...]:
-    """Return the method to run and, for the default, the one that takes over a hard solve."""
-    if method is None:
-        return default_stages(space)
-    check_instance("method", method, Method, "LBFGS() or stiefax.SteepestDescent()")
-    return (method.traced(space),)
-
-
-def checked_rtol(rtol: Any) -> Any:
+def checked_rtol(rtol: Scalar | None) -> Scalar | None:
     if rtol is not None:
         check_number("rtol", rtol, "a non-negative number or None", lambda x: x >= 0)
     return rtol
@@ -44,10 +35,10 @@ def checked_rtol(rtol: Any) -> Any:
 
 def make_settings(
     space: Space,
-    rtol: Any = None,
-    atol: Any = 0.0,
-    max_steps: Any = 10_000,
-    max_evaluations: Any = None,
+    rtol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    max_steps: int = 10_000,
+    max_evaluations: int | None = None,
     history: bool | str = False,
 ) -> Settings:
     check_number("atol", atol, "a non-negative number", lambda x: x >= 0)
@@ -64,7 +55,7 @@ def make_settings(
         max_evaluations=_count(
             "max_evaluations", UNLIMITED if max_evaluations is None else max_evaluations, 1
         ),
-        relative=rtol is None or is_traced(rtol) or bool(rtol > 0),
+        has_rtol=rtol is None or is_traced(rtol) or bool(rtol > 0),
         history=history,
         capacity=int(max_steps) + 1 if history else 0,
     )
@@ -72,7 +63,7 @@ def make_settings(
     return settings
 
 
-def _count(name: str, value: Any, least: int) -> Any:
+def _count(name: str, value: int, least: int) -> Array:
     check_count(name, value, least)
     return value if is_traced(value) else np.array(min(value, UNLIMITED), np.int32)
 

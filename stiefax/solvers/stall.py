@@ -1,50 +1,54 @@
-"""Notice a run that goes on taking steps but gets nowhere."""
+"""Stall detection: notice a run that goes on taking steps but gets nowhere."""
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from ..geometry.vectors import select
-from ..methods.base import Trial
-from ..methods.problem import Iterate, Problem
+from .. import _arrays as xp
+from ..methods.base import Attempt
+from ..objectives.problem import Iterate, Problem
 
-_PATIENCE = 40  # steps at rounding level without a record; it grows with the length of the run
+_IDLE_STEPS = 40  # at rounding level, without progress. A tenth of the run's length is added
 _LONG_STEP = 0.1  # what a longer step counts for: it may be leaving a saddle that values cannot see
+_SMALLER = 0.99  # the factor on the least gradient norm that counts as progress
+_TINY = 100  # times ε and the point's size: a step at rounding level
+NAN_GRADIENT, NAN_VALUE = 1, 2
 
 
-class Watch(NamedTuple):
-    """The records of a run, and how much patience is left until the next must come."""
+class StallDetector(NamedTuple):
+    """The best value and gradient norm so far, and the steps left in which to improve on them."""
 
     value: Array
     grad_norm: Array
-    patience: Array
-    blocked: Array  # since the last record: 1 if a gradient was not finite, 2 if a value was not
+    steps_left: Array
+    obstacle: Array  # since the last progress: 0, `NAN_GRADIENT` or `NAN_VALUE`
 
     @staticmethod
-    def start(problem: Problem, here: Iterate, steps: Array) -> "Watch":
-        patience = _PATIENCE + problem.number(steps) / 10
-        return Watch(here.value, here.grad_norm, patience, jnp.int32(0))
+    def init(problem: Problem, iterate: Iterate, steps: Array) -> "StallDetector":
+        steps_left = _IDLE_STEPS + problem.number(steps) / 10
+        return StallDetector(iterate.value, iterate.grad_norm, steps_left, xp.integer(0))
 
-    def after(self, problem: Problem, report: Trial, steps: Array) -> "Watch":
-        move, outcome, accepted = report[:3]
-        trial = outcome.trial
-        lower = problem.number(self.value - trial.value) / problem.unit > outcome.noise
-        flatter = trial.grad_norm < 0.99 * self.grad_norm
-        renewed = Watch.start(problem, trial, steps)._replace(
-            value=jnp.where(lower, trial.value, self.value),
-            grad_norm=jnp.where(lower | flatter, trial.grad_norm, self.grad_norm),
-        )
-        tiny = move.distance <= 100 * problem.epsilon * problem.space.size(trial.point)
-        spent = jnp.where(accepted, jnp.where(tiny, 1.0, 0.0 if report.forced else _LONG_STEP), 0.0)
-        blocked = (
-            2 - jnp.isfinite(trial.value).astype(jnp.int32) - trial.is_finite.astype(jnp.int32)
-        )
+    def update(
+        self, problem: Problem, attempt: Attempt, accepted: Array, steps: Array
+    ) -> "StallDetector":
+        trial, space = attempt.trial, problem.space
+        new = trial.iterate
+        is_lower = problem.number(self.value - new.value) / problem.unit > trial.noise
+        progresses = accepted & (is_lower | (new.grad_norm < _SMALLER * self.grad_norm))
+        renewed = StallDetector.init(problem, new, steps)
+        renewed = renewed._replace(value=xp.where(is_lower, new.value, self.value))
+        if not xp.possibly(~progresses):
+            return renewed
+        is_tiny = trial.norm <= _TINY * problem.epsilon * space.size(new.point)
+        weight = xp.where(is_tiny, problem.number(1), 0.0 if attempt.unconditional else _LONG_STEP)
         # A retraction gives NaN, in every entry of a matrix, for a step that is too long for it.
-        blocked = jnp.where(
-            problem.space.is_finite(tuple(x[..., :1, :1] for x in trial.point)), blocked, 0
+        obstacle = xp.first_of(
+            (new.is_finite | ~space.is_finite(tuple(x[..., :1, :1] for x in new.point)), 0),
+            (xp.isfinite(new.value), NAN_GRADIENT),
+            otherwise=NAN_VALUE,
         )
         waiting = self._replace(
-            patience=self.patience - spent, blocked=jnp.maximum(self.blocked, blocked)
+            steps_left=self.steps_left - xp.where(accepted, weight, 0),
+            obstacle=xp.maximum(self.obstacle, obstacle),
         )
-        return select(accepted & (lower | flatter), renewed, waiting)
+        return xp.select(progresses, renewed, waiting)

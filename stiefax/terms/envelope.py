@@ -3,130 +3,135 @@
 With V the proximal step of length t, it is φ(U) = f + ⟨∇f, V⟩ + ‖V‖²/2t + h(U + V). While t is
 below the inverse curvature, φ is stationary just where V = 0. Along the entries that are not zero
 it curves like f, so a quasi-Newton method runs as fast as on a smooth problem. A penalty would need
-a curvature far above f's.
+a curvature far above f's. See Stella, Themelis and Patrinos (2017).
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import cast
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from .. import _arrays as xp
 from .._values import value_class
+from ..geometry import variables
 from ..geometry.linalg import inner, scale
-from ..geometry.vectors import Vector, select, zeros_like
-from .composite import Augmented, Composite, Notes
-from .kinds import L21
-from .proximal import Stepper
+from ..geometry.vectors import Operator, Vector, zeros_like
+from ..objectives.objective import Evaluation, TracedCost
+from ..tracing.programs import Program
+from .composite import Composite
+from .kinds import Norm
+from .lagrangians import Augmented, OnCost, TermValues
+from .proximal import ProximalMap
 
-_LONGEST = 0.8  # t times the curvature along the step
-
-
-def to_users(objective: Composite, point: Vector) -> Vector:
-    """Return a packed point in the user's coordinates, in which the zeros are."""
-    space = objective.space
-    if not space.metrics:
-        return point
-    return objective.in_users_coordinates.space.pack(jax.tree.leaves(space.unpack(point)))
+_LONGEST = 0.8  # t times the curvature along the step: φ needs it below 1
 
 
-def norms_on(objective: Composite, leaf: int) -> list[int]:
-    """Return the parts that act on a leaf, in the order in which their proximal maps compose."""
-    parts = [i for i, part in enumerate(objective.parts) if part.leaf == leaf]
-    return sorted(parts, key=lambda i: isinstance(objective.parts[i].term, L21))
-
-
-def steppers(
-    objective: Composite, users: Vector, lengths: dict, share: Any = 1.0
-) -> dict[int, Stepper]:
-    space, found = objective.space, {}
-    for j in objective.stepped:
-        terms = [objective.parts[i].term.times(share) for i in norms_on(objective, j)]  # type: ignore[attr-defined]
-        found[j] = Stepper(*space.parts[j], terms, space.split(users)[j], lengths[j])
-    return found
+def proximal_maps(
+    problem: Composite, users: Vector, lengths: dict[int, Array], share: xp.Number = 1.0
+) -> dict[int, ProximalMap]:
+    """Return that of each leaf at the user's point, with this share of the weights."""
+    space, maps = problem.space, {}
+    arrays, parts = space.split(users), space.parts
+    for j in problem.proximal_leaves:
+        terms = [cast(Norm, problem.parts[i].term).times(share) for i in problem.norms_on(j)]
+        maps[j] = ProximalMap(*parts[j], terms, arrays[j], lengths[j])
+    return maps
 
 
 @value_class
-class Envelope(Augmented):
+class Envelope(OnCost):
     """The envelope of an augmented Lagrangian, for the norms that it leaves out."""
 
+    problem: Composite
+    smooth: Augmented  # in the user's coordinates
     lengths: dict[int, Array]  # t for each leaf
     normals: dict[int, Array]  # a guess of its Λ
     share: Array  # of the weights
 
     @property
-    def price(self) -> int:
-        return 2  # a gradient and a Hessian product
+    def cost(self) -> TracedCost:  # type: ignore[override]
+        return self.problem.cost
 
-    def near(self, aux: Notes) -> "Envelope":
+    @property
+    def programs(self) -> list[Program]:
+        return self.smooth.programs
+
+    @property
+    def gradient_calls(self) -> int:
+        return 1 + self.cost.product_calls
+
+    @property
+    def product_calls(self) -> int:
+        return 2 * self.cost.product_calls
+
+    def near(self, aux: TermValues) -> "Envelope":
         return dataclasses.replace(self, normals=aux.normals)
 
-    def differentiate(self, point: Vector, wanted: Any = True) -> tuple[Array, Any, Vector]:
-        return self.linearize(point)[0] if wanted is True else super().differentiate(point, wanted)
+    def reported(self, value: Array, aux: TermValues) -> Array:
+        return aux.value
 
-    def linearize(self, point: Vector) -> tuple[tuple, Callable]:
-        """The derivative leaves out what vanishes with the step, and a normal part."""
-        users = to_users(self, point)
-        smooth = self.in_users_coordinates.as_a(Augmented, self.duals, self.penalties)
-        (value, notes, gradient), hessian = smooth.linearize(users)
-        leaves, slopes = steppers(self, users, self.lengths, self.share), self.space.split(gradient)
-        steps = {j: leaf.step(slopes[j], self.normals[j]) for j, leaf in leaves.items()}
+    def __call__(self, point: Vector) -> tuple[Array, TermValues]:
+        return self.evaluate(point)[:2]
 
-        def bent(moves: dict[int, Array]) -> list[Array]:
-            """Return (∇²f − BΛ)V, for a V in the stepped leaves."""
-            vector = [moves.get(j, jnp.zeros_like(x)) for j, x in enumerate(slopes)]
-            return curved(vector)
+    def evaluate(self, point: Vector) -> Evaluation:
+        return self.linearize(point)[0]
+
+    def linearize(self, point: Vector) -> tuple[Evaluation, Operator]:
+        """The Hessian leaves out what vanishes with the step, and a normal part."""
+        space, users = self.space, variables.to_users(self.space, point)
+        (value, found, gradient), smooth_hessian = self.smooth.linearize(users)
+        maps = proximal_maps(self.problem, users, self.lengths, self.share)
+        slopes = space.split(gradient)
+        steps = {j: leaf.step(slopes[j], self.normals[j]) for j, leaf in maps.items()}
 
         def curved(vector: list[Array]) -> list[Array]:
-            image = self.space.split(hessian(self.space.join(vector)))
-            for j, leaf in leaves.items():
-                image[j] -= leaf.times(vector[j], steps[j].normal)
+            """Return (∇²f − BΛ)·vector, the Hessian of the Lagrangian of UᴴBU = I."""
+            image = space.split(smooth_hessian(space.join(vector)))
+            for j, leaf in maps.items():
+                image[j] = image[j] - leaf.times(vector[j], steps[j].normal)
             return image
 
-        moves = {j: steps[j].shrunk - leaf.U for j, leaf in leaves.items()}
-        images = bent(moves)
-        ambient = [x + y for x, y in zip(slopes, images, strict=True)]
-        duals, gains, squares, bends = list(notes.duals), [], [], []
-        for j, leaf in leaves.items():
+        def padded(moves: dict[int, Array]) -> list[Array]:
+            return [moves[j] if j in moves else xp.zeros_like(x) for j, x in enumerate(slopes)]
+
+        moves = {j: steps[j].point - leaf.U for j, leaf in maps.items()}
+        images = curved(padded(moves))
+        euclidean = [x + y for x, y in zip(slopes, images, strict=True)]
+        duals, changes, squares, curvatures = list(found.duals), [], [], []
+        for j, leaf in maps.items():
             V, normal = moves[j], leaf.times(leaf.U, steps[j].normal)
-            ambient[j] = normal + images[j] - scale(1 / leaf.t, V)
+            euclidean[j] = normal + images[j] - scale(1 / leaf.t, V)
             squares.append(inner(V, V) / leaf.t)
-            bends.append(inner(V, images[j]))
-            gains += [inner(slopes[j] - normal, V) + squares[-1] / 2]
-            gains += [x.height(leaf.leaf.unfold(steps[j].shrunk)) for x in leaf.terms]
-            for i, taken in zip(norms_on(self, j), leaf.excesses(steps[j].target)[1], strict=True):
-                duals[i] = scale(1 / leaf.t, taken)
-        notes = notes._replace(
+            curvatures.append(inner(V, images[j]))
+            changes += [inner(slopes[j] - normal, V) + squares[-1] / 2]
+            changes += [term.height(leaf.leaf.unfold(steps[j].point)) for term in leaf.terms]
+            excesses = leaf.excesses(steps[j].target)[1]
+            for i, excess in zip(self.problem.norms_on(j), excesses, strict=True):
+                duals[i] = scale(1 / leaf.t, excess)
+        # Below this ‖V‖²/t, the direction of V is rounding.
+        rounding = (100 * self.epsilon) ** 2 * space.total(
+            [inner(x.U, x.U) / x.t for x in maps.values()]
+        )
+        found = found._replace(
             duals=tuple(duals),
-            shrunk={j: step.shrunk for j, step in steps.items()},
+            proximal_points={j: step.point for j, step in steps.items()},
             normals={j: step.normal for j, step in steps.items()},
-            overlong=self.added(bends) > _LONGEST * self.added(squares) + self._rounding(leaves),
+            is_too_long=space.total(curvatures) > _LONGEST * space.total(squares) + rounding,
         )
-        whole = self.space.join(ambient)
+        whole = space.join(euclidean)
 
-        def derivative(vector: Vector) -> Vector:
-            change = self.space.split(jax.jvp(lambda x: to_users(self, x), (point,), (vector,))[1])
+        def hessian(vector: Vector) -> Vector:
+            change = space.split(variables.push_forward(space, point, vector))
             first = curved(change)
-            moves = {j: leaf.response(steps[j], change[j], first[j]) for j, leaf in leaves.items()}
-            second = bent(moves)
-            for j, leaf in leaves.items():
+            moves = {j: x.step_change(steps[j], change[j], first[j]) for j, x in maps.items()}
+            second = curved(padded(moves))
+            for j, leaf in maps.items():
                 first[j] = leaf.times(change[j], steps[j].normal) - scale(1 / leaf.t, moves[j])
-            both = self.space.join([x + y for x, y in zip(first, second, strict=True)])
-            return jax.jvp(self._pulled, (point, whole), (vector, both))[1]
+            both = space.join([x + y for x, y in zip(first, second, strict=True)])
+            return variables.pull_back_change(space, point, whole, vector, both)
 
-        # A zero gradient calls for the verdict at once, and that shortens the step.
-        pulled = select(notes.overlong, zeros_like(point), self._pulled(point, whole))
-        return (value + self.added(gains), notes, pulled), derivative
-
-    def _pulled(self, point: Vector, gradient: Vector) -> Vector:
-        """Return a gradient in the solver's coordinates, from that in the user's."""
-        pull_back = jax.vjp(lambda x: to_users(self, x), point)[1]
-        return tuple(x.conj() for x in pull_back(tuple(g.conj() for g in gradient))[0])
-
-    def _rounding(self, leaves: dict[int, Stepper]) -> Array:
-        """Return the ‖V‖²/t below which the direction of V means nothing."""
-        return (100 * self.epsilon) ** 2 * self.added(
-            [inner(x.U, x.U) / x.t for x in leaves.values()]
-        )
+        gradient = variables.pull_back(space, point, whole)
+        if xp.possibly(found.is_too_long):  # a zero gradient ends the inner iterations at once
+            gradient = xp.select(found.is_too_long, zeros_like(point), gradient)
+        value = value + xp.astype(space.total(changes), self.dtype)
+        return Evaluation(value, found, gradient), hessian

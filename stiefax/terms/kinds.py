@@ -3,13 +3,15 @@
 import abc
 import operator
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _arrays as xp
+from .._types import Scalar
 from .._values import is_traced, static, value_class
 from ..geometry.linalg import products, scale
 from ..tracing.programs import trace
@@ -31,30 +33,34 @@ class Term(abc.ABC):
         """Return h alone, checked against the array that it will be given."""
         return self._with(of=None)
 
-    def _with(self, **changes: Any) -> Self:
+    def _with(self, **changes: object) -> Self:
         new = object.__new__(type(self))
         new.__dict__.update(self.__dict__, **changes)
         return new
 
     @property
-    def is_valid(self) -> Any:
-        return True
+    def is_valid(self) -> Array:
+        return xp.TRUE
 
     @abc.abstractmethod
     def excess(self, w: Array, t: Array) -> Array:
         """Return w − prox(w, t), which is t times a subgradient of h at prox(w, t)."""
 
+    def shrunk(self, w: Array, t: Array) -> Array:
+        """Return prox(w, t), the z that minimises h(z) + ‖z − w‖²/2t."""
+        return w - self.excess(w, t)
+
     def height(self, c: Array) -> Array:
         """Return h(c), or 0 for a constraint."""
-        return jnp.zeros((), c.real.dtype)
+        return xp.astype(0, c.real.dtype)
 
-    def breach(self, c: Array, z: Array) -> Array:
+    def violation(self, c: Array, z: Array) -> Array:
         """Return how far c is from where h is finite, given a z close by where it is."""
-        return jnp.zeros((), c.real.dtype)
+        return xp.astype(0, c.real.dtype)
 
-    def strength(self, c: Array, spread: Array) -> Array:
+    def variation(self, c: Array, spread: Array) -> Array:
         """Return about how much h changes when the entries of c change by `spread`."""
-        return self.height(jnp.broadcast_to(spread, c.shape).astype(c.dtype))
+        return self.height(xp.broadcast_to(spread, c.shape).astype(c.dtype))
 
     def pooled(self, spread: Array) -> Array:
         """Give one spread to the entries that h couples, since they must share their t."""
@@ -64,7 +70,7 @@ class Term(abc.ABC):
 class Norm(Term):
     """A weighted sum of the norms of groups of entries. Its proximal map makes exact zeros."""
 
-    weight: Any
+    weight: Scalar
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,14 +88,17 @@ class Norm(Term):
                 "is not convex: if you mean it, subtract it in the cost."
             )
 
-    def times(self, factor: Any) -> Self:
+    def times(self, factor: xp.Number) -> Self:
         return self._with(weight=scale(factor, self.weight))
 
     @abc.abstractmethod
-    def squares(self, c: Array) -> Array:
-        """Return the squared norm of each group, with the axes of c."""
+    def grouped(self, entries: Array) -> Array:
+        """Return the sum over each group, with the axes of the entries."""
 
-    def _weighted(self, groups: tuple[int, ...], form: jax.ShapeDtypeStruct, name: str) -> Any:
+    def squares(self, c: Array) -> Array:
+        return self.grouped(products(c, c))
+
+    def _weighted(self, groups: tuple[int, ...], form: jax.ShapeDtypeStruct, name: str) -> Array:
         """Return the weight with an axis for each of `groups`."""
         weight = (
             (jnp if is_traced(self.weight) else np)
@@ -108,16 +117,26 @@ class Norm(Term):
 
     @property
     def is_valid(self) -> Array:
-        return jnp.all((self.weight >= 0) & jnp.isfinite(self.weight))
+        return ((self.weight >= 0) & xp.isfinite(self.weight)).all()
 
     def excess(self, w: Array, t: Array) -> Array:
         squares, threshold = self.squares(w), t * self.weight
         is_outside = squares >= threshold**2
-        norms = jnp.sqrt(jnp.where(is_outside & (squares > 0), squares, 1))
-        return scale(jnp.where(is_outside, threshold / norms, 1), w)
+        norms = xp.sqrt(xp.where(is_outside & (squares > 0), squares, 1))
+        return scale(xp.where(is_outside, threshold / norms, 1), w)
 
     def height(self, c: Array) -> Array:
-        return jnp.sum(self.weight * jnp.sqrt(self.squares(c)))
+        squares = self.squares(c)
+        norms = xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
+        return (self.weight * norms).sum()
+
+    def shrunk_change(self, w: Array, t: Array, change: Array) -> Array:
+        """Return the derivative of prox(w, t) along a change of w."""
+        squares, threshold = self.squares(w), t * self.weight
+        is_outside = squares >= threshold**2
+        squares = xp.where(is_outside & (squares > 0), squares, 1)
+        across = change - scale(self.grouped(products(w, change)) / squares, w)
+        return xp.where(is_outside, change - scale(threshold / xp.sqrt(squares), across), 0)
 
 
 @value_class
@@ -129,23 +148,28 @@ class L1(Norm):
         of: The function whose entries are summed.
     """
 
-    weight: Any
+    weight: Scalar
     of: Callable | None = static(default=None)
 
     def fitted(self, form: jax.ShapeDtypeStruct, name: str) -> Self:
         return self._with(of=None, weight=self._weighted(form.shape, form, name))
 
-    def squares(self, c: Array) -> Array:
-        return products(c, c)
+    def grouped(self, entries: Array) -> Array:
+        return entries
 
     def excess(self, w: Array, t: Array) -> Array:
-        if jnp.iscomplexobj(w):
+        if xp.is_complex(w):
             return super().excess(w, t)
         threshold = t * self.weight
-        return jnp.where(jnp.abs(w) < threshold, w, jnp.where(w < 0, -threshold, threshold))
+        return xp.where(abs(w) < threshold, w, xp.where(w < 0, -threshold, threshold))
 
     def height(self, c: Array) -> Array:
-        return jnp.sum(self.weight * jnp.abs(c))
+        return (self.weight * abs(c)).sum()
+
+    def shrunk_change(self, w: Array, t: Array, change: Array) -> Array:
+        if xp.is_complex(w):
+            return super().shrunk_change(w, t, change)
+        return xp.where(abs(w) < t * self.weight, 0, change)
 
 
 @value_class
@@ -158,7 +182,7 @@ class L21(Norm):
         axis: The axis along which each norm is taken.
     """
 
-    weight: Any
+    weight: Scalar
     of: Callable | None = static(default=None)
     axis: int = static(default=-1)
 
@@ -169,8 +193,8 @@ class L21(Norm):
         weight = self._weighted(form.shape[:axis] + form.shape[axis + 1 :], form, name)
         return self._with(of=None, weight=weight[(slice(None),) * axis + (None,)], axis=axis)
 
-    def squares(self, c: Array) -> Array:
-        return products(c, c).sum(self.axis, keepdims=True)
+    def grouped(self, entries: Array) -> Array:
+        return entries.sum(self.axis, keepdims=True)
 
     def pooled(self, spread: Array) -> Array:
         return spread.max(self.axis, keepdims=True)
@@ -187,11 +211,12 @@ class Max(Term):
         return super().fitted(form, name)
 
     def excess(self, w: Array, t: Array) -> Array:
-        """Cut the entries down to the level that takes off t in all."""
-        w = w - jax.lax.stop_gradient(w.max())
-        sums = jnp.cumsum(jnp.sort(w.ravel(), descending=True))
-        level = jnp.max((sums - t) / jnp.arange(1, w.size + 1, dtype=w.dtype))
-        return jnp.where(w <= level, 0, w - level)
+        """Project on the simplex of sum t, by sorting (Held, Wolfe and Crowder, 1974)."""
+        w = w - xp.stop_gradient(w.max())
+        sums = -xp.sort(-w.ravel()).cumsum()
+        levels = (sums - t) / xp.namespace(w).arange(1, w.size + 1, dtype=w.dtype)
+        level = levels[levels.argmax()]
+        return xp.where(w <= level, 0, w - level)
 
     def height(self, c: Array) -> Array:
         return c.max()
@@ -209,8 +234,8 @@ class Equal(Term):
     def excess(self, w: Array, t: Array) -> Array:
         return w
 
-    def breach(self, c: Array, z: Array) -> Array:
-        return jnp.abs(c).max()
+    def violation(self, c: Array, z: Array) -> Array:
+        return abs(c).max()
 
 
 @value_class
@@ -224,10 +249,10 @@ class AtMost(Term):
         return super().fitted(form, name)
 
     def excess(self, w: Array, t: Array) -> Array:
-        return jnp.where(w <= 0, 0, w)
+        return xp.where(w <= 0, 0, w)
 
-    def breach(self, c: Array, z: Array) -> Array:
-        return jnp.maximum(c.max(), 0)
+    def violation(self, c: Array, z: Array) -> Array:
+        return xp.maximum(c.max(), 0)
 
 
 @value_class
@@ -263,21 +288,24 @@ class Proximal(Term):
         return self._with(of=None, value=value, prox=prox)
 
     def excess(self, w: Array, t: Array) -> Array:
-        return w - jnp.asarray(self.prox(w, t)).astype(w.dtype)
+        return w - self.shrunk(w, t)
+
+    def shrunk(self, w: Array, t: Array) -> Array:
+        return xp.astype(self.prox(w, t), w.dtype)
 
     def _value(self, c: Array) -> Array:
-        return jnp.asarray(self.value(c)).astype(c.real.dtype)
+        return xp.astype(self.value(c), c.real.dtype)
 
     def height(self, c: Array) -> Array:
-        return jnp.where(self._value(c) == jnp.inf, 0, self._value(c))
+        return xp.where(self._value(c) == np.inf, 0, self._value(c))
 
-    def breach(self, c: Array, z: Array) -> Array:
-        return jnp.where(self._value(c) == jnp.inf, jnp.abs(c - z).max(), 0)
+    def violation(self, c: Array, z: Array) -> Array:
+        return xp.where(self._value(c) == np.inf, abs(c - z).max(), 0)
 
-    def strength(self, c: Array, spread: Array) -> Array:
-        step = scale(spread, jnp.ones_like(c))
-        changes = jnp.stack([self.height(x) - self.height(c) for x in (c + step, c - step, 2 * c)])
-        return jnp.nan_to_num(jnp.abs(changes)).max()
+    def variation(self, c: Array, spread: Array) -> Array:
+        step = scale(spread, xp.ones_like(c))
+        changes = xp.stack([self.height(x) - self.height(c) for x in (c + step, c - step, 2 * c)])
+        return xp.nan_to_num(abs(changes)).max()
 
     def pooled(self, spread: Array) -> Array:
         return spread.max()

@@ -20,7 +20,7 @@ PROGRAMS = 5 * CACHE_SIZE
 Work = Literal["solve", "many", "once"]
 
 # The `jax.named_scope` of the loop in which a solve spends its time.
-TRIALS = "stiefax_trials"
+INNER_LOOP = "stiefax_inner_loop"
 
 _NUMPY, _NUMPY_COUNTS = (np.ndarray, np.generic), (np.integer, np.bool_)
 _DATA = jax.Array, float, complex
@@ -68,7 +68,12 @@ def run_compiled(function: Callable, *args: Any, work: Work = "once") -> Any:
     One `jit` for all calls would keep every cost it has seen alive, with its machine code.
     """
     data, structure, fixed = split(args)
-    return _compiled(function, structure, fixed, work, bool(tuned_versions()))(*data)
+    return compiled(function, structure, fixed, work)(*data)
+
+
+def compiled(function: Callable, structure: Hashable, fixed: tuple, work: Work) -> Callable:
+    """Return the jitted function of the data, for arguments that `split` has taken apart."""
+    return _compiled(function, structure, fixed, work, bool(tuned_versions()))
 
 
 @functools.lru_cache(maxsize=PROGRAMS)

@@ -8,13 +8,15 @@ import functools
 import hashlib
 import types
 import weakref
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from .jaxprs import inner_programs, is_jaxpr, nested, opened
+
+T = TypeVar("T")
 
 # JAX traces these rules only when it differentiates. The caller keys the derivative instead.
 _RULES = {
@@ -117,6 +119,16 @@ class _Same:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Same) and other.target is self.target
+
+
+def interned(make: Callable[..., T], *parts: object) -> T:
+    """Return `make(*parts)`: for the very same parts the same object, whose key is then equal."""
+    return _made(make, tuple(map(_Same, parts)))
+
+
+@functools.lru_cache(maxsize=32)
+def _made(make: Callable[..., T], parts: tuple[_Same, ...]) -> T:
+    return make(*(part.target for part in parts))
 
 
 class _Function(_Same):

@@ -1,10 +1,14 @@
 """What can be read off a jaxpr without running it."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from .._types import PyTree
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -57,6 +61,33 @@ def derived_entries(jaxpr: Any, sources: Iterable) -> int:
     return entries
 
 
+def narrows(jaxpr: Any, sources: Iterable, output: Any) -> bool:
+    """Tell whether an equation between `sources` and `output` converts to 32 bits or fewer."""
+    derived, needed, path = set(map(id, sources)), {id(output)}, []
+    for equation in jaxpr.eqns:
+        if any(id(name) in derived for name in equation.invars):
+            derived.update(id(name) for name in equation.outvars if _real_bits(name))
+            path.append(equation)
+    for equation in reversed(path):
+        if any(id(name) in needed for name in equation.outvars):
+            if any(map(_is_narrowing, nested([equation]))):
+                return True
+            needed.update(map(id, equation.invars))
+    return False
+
+
+def _real_bits(variable: Any) -> int:
+    dtype = getattr(variable.aval, "dtype", bool)
+    return jnp.finfo(dtype).bits if jnp.issubdtype(dtype, jnp.inexact) else 0
+
+
+def _is_narrowing(equation: Any) -> bool:
+    if equation.primitive.name != "convert_element_type":
+        return False
+    before, after = equation.invars[0], equation.outvars[0]
+    return not before.aval.weak_type and 0 < _real_bits(after) <= 32 < _real_bits(before)
+
+
 def without_constants(closed: Any) -> Any:
     """Return a jaxpr that takes the constants as its first inputs, and so does not hold them."""
     if not closed.consts:
@@ -66,3 +97,22 @@ def without_constants(closed: Any) -> Any:
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs)
 
     return jax.make_jaxpr(evaluate)(list(closed.consts), list(closed.in_avals)).jaxpr
+
+
+def perturbed(function: Callable, tree: PyTree, changes: PyTree) -> tuple[Callable, list, list]:
+    """Restrict a function of `tree` to the leaves whose change is not a symbolic zero.
+
+    Returns the restricted function, those leaves and their changes.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    moving = {
+        index: change
+        for index, change in enumerate(jax.tree.leaves(changes))
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    }
+
+    def restricted(values: list) -> PyTree:
+        new = dict(zip(moving, values, strict=True))
+        return function(structure.unflatten(new.get(i, x) for i, x in enumerate(leaves)))
+
+    return restricted, [leaves[index] for index in moving], list(moving.values())

@@ -16,10 +16,12 @@ import jax
 import jax.numpy as jnp
 
 from .._tuning import tunable, tuned_versions
-from .._values import is_traced, static, value_class
+from .._types import PyTree
+from .._values import check_integers, is_traced, static, value_class
 from .compiling import CACHE_SIZE, merge, split
 from .fingerprint import fingerprint, has_open_rules
-from .jaxprs import can_be_lowered, derived_entries, nested, without_constants
+from .host import OnDevice, staged
+from .jaxprs import can_be_lowered, derived_entries, narrows, nested, without_constants
 from .purity import Pure, sealed
 
 
@@ -30,7 +32,6 @@ class Program:
     jaxpr: Any
     outputs: Any  # the result, with shapes and dtypes in place of arrays
     inputs: int  # how many of the jaxpr's, at the end, are not data
-    twice_differentiable: bool | None = None  # found out when first needed
 
     @functools.cached_property
     def intermediates(self) -> int:
@@ -52,7 +53,37 @@ class Program:
         return bool(self.operations & {"abs", "max", "min", "reduce_max", "reduce_min", "sqrt"})
 
     @property
-    def minds_nan(self) -> bool:
+    def has_branches(self) -> bool:
+        """Whether it has kinks or chooses between values, so that its gradient may jump."""
+        return self.has_kinks or bool(
+            self.operations
+            & {
+                "select_n",
+                "cond",
+                "sort",
+                "top_k",
+                "clamp",
+                "cummax",
+                "cummin",
+                "argmax",
+                "argmin",
+                "reduce_window_max",
+            }
+        )
+
+    @functools.cached_property
+    def rounds_to_single(self) -> bool:
+        """Whether its first output depends on its inputs through numbers of 32 bits or fewer."""
+        return narrows(self.jaxpr, self.jaxpr.invars[-self.inputs :], self.jaxpr.outvars[0])
+
+    @functools.cached_property
+    def is_twice_differentiable(self) -> bool:
+        """Whether JAX can push a tangent through its gradient, which callbacks do not allow."""
+        arrays = [x.aval for x in self.jaxpr.invars]
+        return _derivative(self.jaxpr, arrays, len(arrays) - self.inputs, 2) is not None
+
+    @functools.cached_property
+    def needs_finite_input(self) -> bool:
         """Whether a NaN in its input can do more harm than a NaN in its output.
 
         It can keep a loop from ending, and XLA's convolution spreads it over a whole batch.
@@ -61,13 +92,14 @@ class Program:
 
 
 @value_class
-class Traced:
+class Traced(OnDevice):
     """A function of the inputs it was traced for, with its constants and arguments as leaves."""
 
     program: Program = static()
     data: list
 
-    def __call__(self, *inputs: Any) -> Any:
+    @staged
+    def __call__(self, *inputs: PyTree) -> PyTree:
         values = run_jaxpr(self.program.jaxpr, [*self.data, *jax.tree.leaves(inputs)])
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), values)
 
@@ -86,6 +118,7 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
     if isinstance(function, functools.partial) and not isinstance(function, jax.tree_util.Partial):
         function = jax.tree_util.Partial(function.func, *function.args, **function.keywords)
     data, structure, fixed = split((function, args))
+    check_integers(data)
 
     def call(data: list, inputs: tuple) -> Any:
         function, args = merge(data, structure, fixed)
@@ -97,6 +130,7 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
         if program := _remembered(seal):
             return Traced(program, data)
     closed, outputs = jax.make_jaxpr(call, return_shape=True)(data, inputs)
+    check_integers(closed.consts)
     constants, rules = list(closed.consts), has_open_rules(closed.jaxpr)
     key: Hashable = fingerprint(closed), _forms(outputs), len(jax.tree.leaves(inputs))
     if rules and not seal:
@@ -135,36 +169,37 @@ def _settings() -> Hashable:
 
 def _derivatives(closed: Any, data_count: int, by_data: bool) -> Hashable:
     """Return a key for the first two derivatives by the inputs and, `by_data`, by all else."""
-    arrays, first = [*closed.consts, *closed.in_avals], len(closed.consts)
+    jaxpr, arrays = without_constants(closed), [*closed.consts, *closed.in_avals]
 
-    def gradient(arrays: list, moving: list[int]) -> Callable:
+    def key(start: int) -> Hashable:
+        traced = _derivative(jaxpr, arrays, start, 2) or _derivative(jaxpr, arrays, start, 1)
+        return traced and fingerprint(traced, traced.consts)
+
+    return tuple(map(key, [len(closed.consts) + data_count] + [0] * by_data))
+
+
+def _derivative(jaxpr: Any, arrays: list, start: int, order: int) -> Any:
+    """Trace a derivative by the inputs from `start` on, or return None if JAX cannot take it."""
+    moving = [i for i, x in enumerate(arrays) if i >= start and _is_inexact(x)]
+
+    def derivative(arrays: list) -> PyTree:
         def outputs(values: list) -> list:
             new = dict(zip(moving, values, strict=True))
-            whole = [new.get(i, x) for i, x in enumerate(arrays)]
-            results = jax.core.eval_jaxpr(closed.jaxpr, whole[:first], *whole[first:])
+            results = jax.core.eval_jaxpr(jaxpr, [], *(new.get(i, x) for i, x in enumerate(arrays)))
             return [jnp.asarray(x) for x in results if _is_inexact(jax.typeof(x))]
 
         def pull_back(values: list) -> list:
             results, backward = jax.vjp(outputs, values)
             return backward(results)[0]
 
-        return pull_back
+        values = [arrays[i] for i in moving]
+        return pull_back(values) if order == 1 else jax.jvp(pull_back, (values,), (values,))
 
-    def key(order: int, start: int) -> Hashable:
-        moving = [i for i, x in enumerate(arrays) if i >= start and _is_inexact(x)]
-
-        def derivative(arrays: list) -> Any:
-            function, values = gradient(arrays, moving), [arrays[i] for i in moving]
-            return function(values) if order == 1 else jax.jvp(function, (values,), (values,))
-
-        try:
-            traced = jax.make_jaxpr(derivative)(arrays)
-        except Exception:  # the solve will raise it too, if it needs this derivative
-            return None
-        return fingerprint(traced, traced.consts) if can_be_lowered(traced) else None
-
-    starts = [first + data_count] + [0] * by_data
-    return tuple(key(2, start) or key(1, start) for start in starts)
+    try:
+        traced = jax.make_jaxpr(derivative)(arrays)
+    except Exception:  # the solve will raise it too, if it needs this derivative
+        return None
+    return traced if can_be_lowered(traced) else None
 
 
 def _is_inexact(array: Any) -> bool:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._values import static, value_class
+from .._values import check_integers, static, value_class
+from .host import OnDevice, staged
 
 
 @value_class
-class Sparse:
+class Sparse(OnDevice):
     """A sparse matrix by its entries. It offers products, and means by each what SciPy does."""
 
     entries: Array
@@ -40,7 +41,8 @@ class Sparse:
     def astype(self, dtype: Any) -> "Sparse":
         return self._with(self.entries.astype(dtype))
 
-    def dot(self, X: Any) -> Array:
+    @staged
+    def dot(self, X: Array) -> Array:
         X = jnp.asarray(X)
         if X.ndim not in (1, 2) or len(X) != self.shape[1]:
             raise TypeError(
@@ -87,6 +89,7 @@ def as_sparse(matrix: Any) -> Sparse:
         raise ValueError(f"A sparse matrix must have 2 axes, but its shape is {matrix.shape}.")
     if is_scipy_sparse(matrix):
         coo, older = matrix.tocoo(), sys.modules["scipy.sparse"].isspmatrix(matrix)
+        check_integers([coo.data])
         entries, rows, columns = map(jnp.asarray, (coo.data, coo.row, coo.col))
         return Sparse(entries, rows, columns, coo.shape, older)
     if hasattr(matrix, "row"):

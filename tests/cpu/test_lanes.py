@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from stiefax.cpu.lanes import lanewise
-from stiefax.tracing.compiling import TRIALS
+from stiefax.tracing.compiling import INNER_LOOP
 
 
 def test_lanewise_equals_vmap_on_varied_operations(rng):
@@ -37,7 +37,7 @@ def count_down(start, stride):
     def step(state):
         return state[0] - stride, state[1] + jnp.array([1, state[0]])
 
-    with jax.named_scope(TRIALS):
+    with jax.named_scope(INNER_LOOP):
         return jax.lax.while_loop(
             lambda state: state[0] >= stride, step, (start, jnp.zeros(2, int))
         )

@@ -1,77 +1,97 @@
-"""An inverse Hessian of few weights for motions, learnt from steps s and changes y of the gradient.
+"""A diagonal initial inverse Hessian, estimated from the curvature pairs (s, y).
 
-Each entry of a turn has a weight. An entry of a shift has that of its row times that of its
-column. A weight is the root of Σs²/Σy² over recent steps, which estimates 1/curvature.
+Each entry of a rotation has a weight. An entry of a shift has that of its row times that of its
+column. A weight is the root of Σs²/Σy² over recent steps, which estimates 1/curvature: the
+geometric mean of the two Barzilai–Borwein lengths, entry by entry.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
-import jax.numpy as jnp
 from jax import Array
 
-from ...geometry.linalg import adjoint, epsilon, eye_like, gram, matmul, products, scale, sums
-from ...geometry.motion import Motion
-from ..moves import ratio
+from ... import _arrays as xp
+from ...geometry.linalg import (
+    adjoint,
+    epsilon,
+    eye_like,
+    gram,
+    inner,
+    matmul,
+    matrix_sums,
+    paired_sums,
+    products,
+    ratio,
+    scale,
+)
+from ...geometry.split import SplitVector
 
-_FADING = 0.7  # what is left of a step's say after the next
-_SLOW_FADING = 0.97
-_SPREAD = 1e3  # how far a turn or column may differ from the curvature of the whole step
+# What is left of a pair's weight after the next. With one pair, the scaling must follow the last
+# few steps. With many, it must hardly change among them.
+_FADING, _SLOW_FADING = 0.7, 0.97
+_SPREAD = 1e3  # how far a weight may differ from γ, which keeps H₀ well within float32
 _NOISE = 3  # the relative error of a weight that rests on one entry
-_MIXED = 4096  # entries of all p×p weights of a leaf, up to which they are worth their time
-
+_MOST_FULL_ENTRIES = 4096  # of all p×p weights of a leaf, up to which they are worth their time
 # A weight that rests on few entries is noisy, so its sums get this share of their mean added.
-_TURN_PRIOR = 0.02
+_ROTATION_PRIOR = 0.02
 _ROW_PRIOR = 0.3  # divided by the length of a row
 
 
-class Pair(NamedTuple):
-    """What the weights need to know of a step as a whole."""
+class PairWeight(NamedTuple):
+    """How a pair enters the running sums."""
 
-    keep: Array  # whether to learn from it
+    keep: Array
     sy: Array
-    usual: Array  # ⟨s, y⟩/⟨y, y⟩ of the last pair kept, which a flat direction cannot inflate
+    gamma: Array  # ⟨s, y⟩/⟨y, y⟩ of the last pair kept, which a flat direction cannot inflate
     fading: float
 
     def added(self, total: Array, term: Array) -> Array:
-        return self.fading * total + jnp.where(self.keep, scale(1 / self.sy, term), 0)
+        return self.fading * total + xp.where(self.keep, scale(1 / self.sy, term), 0)
 
 
-def fading(patient: bool) -> float:
-    return _SLOW_FADING if patient else _FADING
+def fading(long_memory: bool) -> float:
+    return _SLOW_FADING if long_memory else _FADING
 
 
-class _Weights(NamedTuple):
+class _Diagonal(NamedTuple):
     ss: Array
     yy: Array
     weight: Array
 
     @staticmethod
-    def start(shape: tuple[int, ...], dtype: Any) -> "_Weights":
-        return _Weights(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype), jnp.ones(shape, dtype))
+    def init(shape: tuple[int, ...], like: Array) -> "_Diagonal":
+        return _Diagonal(*(xp.full(shape, x, like.real.dtype, like) for x in (0, 0, 1)))
 
-    def after(self, ss: Array, yy: Array, pair: Pair, prior: float, relative: bool) -> "_Weights":
+    def update(
+        self, ss: Array, yy: Array, weight: PairWeight, prior: float, relative: bool
+    ) -> "_Diagonal":
         """Add a pair's sums. A `relative` weight leaves the overall size to the columns."""
-        ss, yy = pair.added(self.ss, ss), pair.added(self.yy, yy)
-        ss_mean, yy_mean = (x.mean(axis=(-2, -1), keepdims=True) for x in (ss, yy))
-        top, bottom = (ss + prior * ss_mean, yy + prior * yy_mean) if prior else (ss, yy)
-        bottom = scale(ss_mean / yy_mean if relative else pair.usual**2, bottom)
-        return _Weights(ss, yy, _root(top, bottom))
+        top, bottom = ss, yy = weight.added(self.ss, ss), weight.added(self.yy, yy)
+        factor = weight.gamma**2
+        if prior:
+            ss_mean, yy_mean = _matrix_means(ss), _matrix_means(yy)
+            top, bottom = ss + prior * ss_mean, yy + prior * yy_mean
+            factor = ss_mean / yy_mean if relative else factor
+        return _Diagonal(ss, yy, _root(top, scale(factor, bottom)))
 
-    def pooled(self, pair: Pair, entries: int) -> "_Weights":
+    def pooled(self, weight: PairWeight, entries: int) -> "_Diagonal":
         """In a stack, drop what a weight of so many `entries` differs by chance from the others."""
         if self.ss.ndim == 2:
             return self
-        common = _root(self.ss.mean(), scale(pair.usual**2, self.yy.mean()))
+        common = _root(self.ss.sum(), scale(weight.gamma**2, self.yy.sum()))
         margin = 1 + _NOISE / math.sqrt(entries)
-        return self._replace(weight=jnp.clip(common, self.weight / margin, self.weight * margin))
+        return self._replace(weight=xp.clip(common, self.weight / margin, self.weight * margin))
+
+
+def _matrix_means(X: Array) -> Array:
+    return matrix_sums(X) / (X.shape[-2] * X.shape[-1])
 
 
 def _root(top: Array, bottom: Array) -> Array:
-    return jnp.sqrt(jnp.clip(ratio(top, bottom, 1), _SPREAD**-2, _SPREAD**2))
+    return xp.sqrt(xp.clip(ratio(top, bottom, 1), _SPREAD**-2, _SPREAD**2))
 
 
-class _Mixing(NamedTuple):
+class _Full(NamedTuple):
     """A p×p weight C = FFᴴ in place of one for each column. It solves C(ΣYᴴY)C = ΣSᴴS.
 
     It finds the stiff and the soft combinations of columns where a cost fixes only their span.
@@ -82,98 +102,97 @@ class _Mixing(NamedTuple):
     F: Array
     F_inverse: Array
 
-    def after(self, S: Array, Y: Array, pair: Pair) -> "_Mixing":
-        SS, YY = pair.added(self.SS, gram(S, S)), pair.added(self.YY, gram(Y, Y))
-        L = jnp.linalg.cholesky(scale(pair.usual**2, _definite(YY)))
-        squares, V = jnp.linalg.eigh(gram(L, matmul(_definite(SS), L)))
+    def update(self, S: Array, Y: Array, weight: PairWeight) -> "_Full":
+        SS, YY = weight.added(self.SS, gram(S, S)), weight.added(self.YY, gram(Y, Y))
+        L = xp.cholesky(scale(weight.gamma**2, _definite(YY)))
+        squares, V = xp.eigh(gram(L, matmul(_definite(SS), L)))
         least = 10 * epsilon(S.dtype) * squares[..., -1:]
-        roots = jnp.maximum(squares, least)[..., None, :] ** 0.25
-        F = scale(roots, jnp.linalg.solve(adjoint(L), V))
+        roots = xp.maximum(squares, least)[..., None, :] ** 0.25
+        F = scale(roots, xp.solve_triangular(L, V, adjoint=True))
         F_inverse = adjoint(scale(1 / roots, matmul(L, V)))
-        known = jnp.isfinite(F + F_inverse).all(axis=(-2, -1), keepdims=True)
-        return _Mixing(
-            SS, YY, jnp.where(known, F, self.F), jnp.where(known, F_inverse, self.F_inverse)
-        )
+        known = xp.isfinite(F + F_inverse).all(axis=(-2, -1), keepdims=True)
+        F, F_inverse = xp.where(known, F, self.F), xp.where(known, F_inverse, self.F_inverse)
+        return _Full(SS, YY, F, F_inverse)
 
 
 def _definite(G: Array) -> Array:
     """Add a little of the mean eigenvalue, as a few steps leave some combinations unseen."""
-    mean = jnp.trace(G, axis1=-2, axis2=-1)[..., None, None] / G.shape[-1]
+    mean = G.trace(axis1=-2, axis2=-1)[..., None, None] / G.shape[-1]
     return G + max(_SPREAD**-4, 10 * epsilon(G.dtype)) * mean * eye_like(G)
 
 
 class Scaling(NamedTuple):
-    """The weights of one stack. A part that its motions lack has none."""
+    """The weights of one stack. A part that its vectors lack has none."""
 
-    turn: Any
-    columns: Any
-    rows: Any
+    rotation: _Diagonal | None
+    columns: _Diagonal | _Full | None
+    rows: _Diagonal | None
 
     @staticmethod
-    def start(like: Motion, patient: bool) -> "Scaling":
-        dtype, (*stack, n, p) = like.whole.real.dtype, like.whole.shape
-        turn = None if like.turn is None else _Weights.start(like.turn.shape, dtype)
-        if like.shift is None:
-            return Scaling(turn, None, None)
-        columns, rows = (_Weights.start((*stack, *x), dtype) for x in ((1, p), (n, 1)))
-        if not (patient and 1 < p <= n / 2 and math.prod(stack) * p * p <= _MIXED):
-            return Scaling(turn, columns, rows)
-        zeros = jnp.zeros((*stack, p, p), like.shift.dtype)
-        return Scaling(turn, _Mixing(zeros, zeros, eye_like(zeros), eye_like(zeros)), rows)
+    def init(gradient: SplitVector, long_memory: bool) -> "Scaling":
+        like, (*stack, n, p) = gradient.whole, gradient.whole.shape
+        rotation = None
+        if gradient.rotation is not None:
+            rotation = _Diagonal.init(gradient.rotation.shape, like)
+        if gradient.shift is None:
+            return Scaling(rotation, None, None)
+        columns, rows = (_Diagonal.init((*stack, *x), like) for x in ((1, p), (n, 1)))
+        if not (long_memory and 1 < p <= n / 2 and math.prod(stack) * p * p <= _MOST_FULL_ENTRIES):
+            return Scaling(rotation, columns, rows)
+        zeros = xp.full((*stack, p, p), 0, like.dtype, like)
+        return Scaling(rotation, _Full(zeros, zeros, eye_like(zeros), eye_like(zeros)), rows)
 
-    @property
-    def mixes(self) -> bool:
-        return isinstance(self.columns, _Mixing)
+    def apply(self, x: SplitVector) -> SplitVector:
+        rotation, columns, rows = self
+        turned = None if rotation is None else scale(rotation.weight, cast(Array, x.rotation))
+        if columns is None or rows is None:
+            return SplitVector(turned, None)
+        if isinstance(columns, _Full):
+            C = matmul(columns.F, adjoint(columns.F))
+            return SplitVector(turned, scale(rows.weight, matmul(x.whole, C)))
+        return SplitVector(turned, scale(rows.weight * columns.weight, x.whole))
 
-    def apply(self, x: Motion) -> Motion:
-        turn = None if x.turn is None else scale(self.turn.weight, x.turn)
-        if x.shift is None:
-            return Motion(turn, None)
-        if self.mixes:
-            C = matmul(self.columns.F, adjoint(self.columns.F))
-            return Motion(turn, scale(self.rows.weight, matmul(x.shift, C)))
-        return Motion(turn, scale(self.rows.weight * self.columns.weight, x.shift))
-
-    def column_terms(self, s: Array, y: Array) -> list[Array]:
-        """Return the arrays whose column sums `after` needs, for the shifts of a pair."""
-        if self.mixes:
+    def column_pairs(self, s: SplitVector, y: SplitVector) -> list[tuple[Array, Array]]:
+        """Return the pairs of arrays whose column products `update` needs."""
+        if self.rows is None or isinstance(self.columns, _Full):
             return []
-        return [products(s, s) * (1 / self.rows.weight), products(y, y) * self.rows.weight]
+        S, Y, weight = s.whole, y.whole, self.rows.weight
+        return [(S, scale(1 / weight, S)), (Y, scale(weight, Y))]
 
-    def after(
-        self, s: Motion, y: Motion, g: Motion, column_sums: list[Array], pair: Pair
+    def update(
+        self,
+        s: SplitVector,
+        y: SplitVector,
+        g: SplitVector,
+        column_sums: list[Array],
+        weight: PairWeight,
     ) -> tuple["Scaling", Array, Array]:
-        """Learn from a pair. Return the new weights H, and ⟨y, Hy⟩ and ⟨y, Hg⟩ with them."""
-        turn, columns, rows = self
-        yHy: Any = 0
-        yHg: Any = 0
-        if turn is not None:
-            ss, yy, yg = _terms(s.turn, y.turn, g.turn)
-            turn = turn.after(ss, yy, pair, _TURN_PRIOR, relative=False).pooled(
-                pair, math.prod(ss.shape[-2:])
-            )
-            yHy, yHg = jnp.sum(turn.weight * yy), jnp.sum(turn.weight * yg)
-        if columns is not None:
+        """Add a pair. Return the new weights H, and ⟨y, Hy⟩ and ⟨y, Hg⟩ with them."""
+        rotation, columns, rows = self
+        yHy = yHg = xp.astype(0, s.whole.real.dtype)
+        if rotation is not None:
+            S, Y, G = (cast(Array, x.rotation) for x in (s, y, g))
+            yy = products(Y, Y)
+            rotation = rotation.update(products(S, S), yy, weight, _ROTATION_PRIOR, relative=False)
+            rotation = rotation.pooled(weight, math.prod(S.shape[-2:]))
+            yHy, yHg = inner(rotation.weight, yy), inner(rotation.weight, products(Y, G))
+        if columns is not None and rows is not None:
             S, Y, G = s.whole, y.whole, g.whole
-            if self.mixes:
-                root = jnp.sqrt(rows.weight)
-                columns = columns.after(scale(1 / root, S), scale(root, Y), pair)
-                terms = _terms(
+            if isinstance(columns, _Full):
+                root = xp.sqrt(rows.weight)
+                columns = columns.update(scale(1 / root, S), scale(root, Y), weight)
+                S, Y, G = (
                     matmul(S, adjoint(columns.F_inverse)),
                     matmul(Y, columns.F),
                     matmul(G, columns.F),
                 )
+                pairs = (S, S), (Y, Y), (Y, G)
             else:
-                columns = columns.after(*column_sums, pair, 0, relative=False).pooled(
-                    pair, S.shape[-2]
-                )
-                (ss, yy, yg), weight = _terms(S, Y, G), columns.weight
-                terms = ss * (1 / weight), yy * weight, yg * weight
-            ss, yy, yg = sums(list(terms), -1)
-            rows = rows.after(ss, yy, pair, _ROW_PRIOR / S.shape[-1], relative=True)
-            yHy, yHg = yHy + jnp.sum(rows.weight * yy), yHg + jnp.sum(rows.weight * yg)
-        return Scaling(turn, columns, rows), yHy, yHg
-
-
-def _terms(s: Any, y: Any, g: Any) -> tuple[Array, Array, Array]:
-    return products(s, s), products(y, y), products(y, g)
+                columns = columns.update(column_sums[0], column_sums[1], weight, 0, relative=False)
+                columns = columns.pooled(weight, S.shape[-2])
+                weighted = scale(columns.weight, Y)
+                pairs = (S, scale(1 / columns.weight, S)), (weighted, Y), (weighted, G)
+            ss, yy, yg = paired_sums(pairs, -1)
+            rows = rows.update(ss, yy, weight, _ROW_PRIOR / S.shape[-1], relative=True)
+            yHy, yHg = yHy + inner(rows.weight, yy), yHg + inner(rows.weight, yg)
+        return Scaling(rotation, columns, rows), yHy, yHg

@@ -1,0 +1,280 @@
+"""Array operations and control flow for NumPy and JAX alike. It is imported as `xp`.
+
+Each algorithm is written once, with these. Given NumPy arrays it runs on the host, with Python's
+own `if` and `while`. Given JAX arrays it can be traced into one program. Either way a failed
+factorisation gives NaN, as in JAX.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+
+from ._types import PyTree
+
+Array: TypeAlias = jax.Array  # on the host, a NumPy array or scalar
+Number: TypeAlias = Array | float
+Flag: TypeAlias = Array | bool
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable)
+
+TRUE, FALSE = cast(Array, np.True_), cast(Array, np.False_)
+_PYTHON = frozenset({bool, int, float, complex})
+_HOST = _PYTHON | {np.ndarray, *np.sctypeDict.values()}
+
+
+def is_host(x: object) -> bool:
+    return type(x) in _HOST
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """Return NumPy if all arrays are on the host, and otherwise `jax.numpy`."""
+    for x in arrays:
+        if type(x) not in _HOST:
+            return jnp
+    return np
+
+
+def _elementwise(name: str) -> Callable[..., Array]:
+    on_host, in_jax = getattr(np, name), getattr(jnp, name)
+
+    def function(*arrays: Number) -> Array:
+        for x in arrays:
+            if type(x) not in _HOST:
+                return in_jax(*arrays)
+        return on_host(*arrays)
+
+    return function
+
+
+def _of_first(name: str) -> Callable[..., Array]:
+    return lambda x, *args, **options: getattr(namespace(x), name)(x, *args, **options)
+
+
+sqrt, isfinite, nan_to_num, sign = map(_elementwise, ("sqrt", "isfinite", "nan_to_num", "sign"))
+minimum, maximum, hypot = map(_elementwise, ("minimum", "maximum", "hypot"))
+cos, sin, arctan2 = map(_elementwise, ("cos", "sin", "arctan2"))
+zeros_like, ones_like, full_like = map(_of_first, ("zeros_like", "ones_like", "full_like"))
+moveaxis, broadcast_to, sort = map(_of_first, ("moveaxis", "broadcast_to", "sort"))
+
+
+def clip(x: Number, low: Number, high: Number) -> Array:
+    return minimum(maximum(x, low), high)
+
+
+def stack(arrays: Sequence[Flag | Number], axis: int = 0) -> Array:
+    return namespace(*arrays).stack(arrays, axis)
+
+
+def concatenate(arrays: Sequence[Array], axis: int = 0) -> Array:
+    return namespace(*arrays).concatenate(arrays, axis)
+
+
+def full(shape: Sequence[int], value: float, dtype: DTypeLike, like: object) -> Array:
+    """Return a filled array in the namespace of `like`."""
+    return namespace(like).full(tuple(shape), value, dtype)[()]
+
+
+def astype(x: Number | Flag, dtype: DTypeLike) -> Array:
+    """Convert an array or a number. On the host, a scalar stays a scalar, which is fast."""
+    kind = type(x)
+    if kind is np.ndarray:
+        return cast(Array, cast(np.ndarray, x).astype(dtype, copy=False))
+    if kind in _HOST:
+        return (dtype.type if isinstance(dtype, np.dtype) else np.dtype(dtype).type)(x)
+    return jnp.asarray(x).astype(dtype)
+
+
+def integer(x: Number | Flag) -> Array:
+    """Return a count or a code, in int32 whatever JAX's setting."""
+    return astype(x, _INT32)
+
+
+_INT32 = np.dtype(np.int32)
+
+
+def where(condition: Flag, a: Number, b: Number) -> Array:
+    if type(condition) is np.bool_ or type(condition) is bool:
+        chosen, other = (a, b) if condition else (b, a)
+        kind = type(other)
+        if kind is type(chosen) and kind is not np.ndarray and kind in _HOST:
+            return cast(Array, np.bool_(chosen) if kind is bool else chosen)
+        if type(chosen) in _PYTHON and isinstance(other, np.generic):
+            return cast(Array, kind(chosen))
+        if type(other) in _PYTHON and isinstance(chosen, np.generic | np.ndarray):
+            return cast(Array, chosen)
+    return namespace(condition, a, b).where(condition, a, b)[()]
+
+
+def select(condition: Flag, if_true: T, if_false: T) -> T:
+    """Choose between two pytrees of the same structure, by one flag."""
+    if type(condition) in _HOST:
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def first_of(*cases: tuple[Flag, int | Array], otherwise: int | Array) -> Array:
+    """Return the code of the first case that holds."""
+    code = _code(otherwise)
+    for holds, value in reversed(cases):
+        code = select(holds, _code(value), code)
+    return code
+
+
+def _code(value: int | Array) -> Array:
+    return integer(int(value) if isinstance(value, int) else value)  # an enum is no plain int
+
+
+def is_tracer(x: object) -> bool:
+    return type(x) not in _HOST and isinstance(x, jax.core.Tracer)
+
+
+def fetched(x: Array) -> Array:
+    """Return an array on the host, unless it is traced. Ctrl-C can break off the wait."""
+    if type(x) in _HOST or is_tracer(x):
+        return x
+    return np.asarray(x.block_until_ready())[()]
+
+
+def possibly(condition: Flag) -> bool:
+    """Tell whether a flag is set or traced. Work that it masks can be skipped where it is not."""
+    return is_tracer(condition) or bool(condition)
+
+
+def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if is_tracer(condition):
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def while_loop(going: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
+    if not any(map(is_tracer, jax.tree.leaves(state))):
+        while not is_tracer(flag := going(state)):
+            if not flag:
+                return state
+            state = step(state)
+    return lax.while_loop(going, step, state)
+
+
+def fori_loop(count: int, step: Callable[[Array, T], T], state: T, like: object) -> T:
+    """Repeat a step, in Python if the array `like` is on the host."""
+    if not is_host(like):
+        return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, state)
+    for index in range(count):
+        state = step(integer(index), state)
+    return state
+
+
+def map_rows(
+    function: Callable[[T], PyTree], rows: T, like: object, vectorised: bool = False
+) -> Any:
+    """Apply a function along the leading axis of a pytree, and stack the results."""
+    if not is_host(like):
+        return jax.vmap(function)(rows) if vectorised else lax.map(function, rows)
+    leaves, structure = jax.tree.flatten(rows)
+    results = [function(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: stack(parts), *results)
+
+
+def set_at(x: Array, index: Array | int | slice, value: Number) -> Array:
+    """Return a copy of x with new entries."""
+    if namespace(x, value) is jnp or is_tracer(index):
+        return jnp.asarray(x).at[index].set(value, unique_indices=True)
+    copy = np.array(x)
+    copy[index] = value
+    return cast(Array, copy)
+
+
+def overwrite_row(x: Array, wanted: Flag, row: Array | int, value: Number) -> Array:
+    """Set a row if that is `wanted`. The host writes in place, so x must not be used again."""
+    if namespace(x, wanted, row, value) is jnp:
+        return jnp.asarray(x).at[jnp.where(wanted, row, len(x))].set(value, mode="drop")
+    if not wanted:
+        return x
+    array = np.require(x, requirements="W")
+    array[row] = value
+    return cast(Array, array)
+
+
+def stop_gradient(tree: T) -> T:
+    if type(tree) in _HOST:
+        return tree
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_tracer(x) else x, tree)
+
+
+def as_complex(real: Array, imaginary: Array) -> Array:
+    if is_host(real) and is_host(imaginary):
+        return real + 1j * imaginary
+    return lax.complex(real, imaginary)
+
+
+def is_complex(x: Array) -> bool:
+    return x.dtype.kind == "c"
+
+
+def in_jax(transform: Callable[[F], Callable]) -> Callable[[F], F]:
+    """Decorate a function with a JAX transformation, which arrays on the host bypass."""
+
+    def decorate(function: F) -> F:
+        transformed = transform(function)
+
+        @functools.wraps(function)
+        def either(*args: Array) -> PyTree:
+            return (function if namespace(*args) is np else transformed)(*args)
+
+        return cast(F, either)
+
+    return decorate
+
+
+def with_jvp(rule: Callable) -> Callable[[F], F]:
+    """Give a function a derivative rule, as `jax.custom_jvp` does."""
+
+    def transform(function: F) -> Callable:
+        differentiable = jax.custom_jvp(function)
+        differentiable.defjvp(rule)
+        return differentiable
+
+    return in_jax(transform)
+
+
+def _factorisation(name: str, **options: bool) -> Callable[[Array], Any]:
+    on_host, in_jax = (functools.partial(getattr(x.linalg, name), **options) for x in (np, jnp))
+
+    def factorise(X: Array) -> Any:
+        if not is_host(X):
+            return in_jax(X)
+        try:
+            if np.isfinite(X).all():  # LAPACK's iterations may not end otherwise
+                return on_host(X)
+        except np.linalg.LinAlgError:
+            pass
+        if X.ndim > 2:  # only some matrices of the stack may have failed
+            return jax.tree.map(lambda *parts: np.stack(parts), *map(factorise, X))
+        return jax.tree.map(lambda x: x * np.nan, on_host(np.eye(*X.shape, dtype=X.dtype)))
+
+    return factorise
+
+
+cholesky, eigh, inv, qr = map(_factorisation, ("cholesky", "eigh", "inv", "qr"))
+svd = _factorisation("svd", full_matrices=False)
+
+
+def solve_triangular(L: Array, B: Array, adjoint: bool = False) -> Array:
+    """Return L⁻¹B or L⁻ᴴB for lower triangular L, whose leading axes broadcast to those of B."""
+    trans = "C" if adjoint else "N"
+    if namespace(L, B) is jnp:
+        L = jnp.broadcast_to(L, (*B.shape[:-2], *L.shape[-2:]))
+        return jax.scipy.linalg.solve_triangular(L, B, trans=trans, lower=True)
+    if B.ndim > 2:
+        factors = np.broadcast_to(L, (*B.shape[:-2], *L.shape[-2:]))
+        return stack([solve_triangular(*pair, adjoint) for pair in zip(factors, B, strict=True)])
+    import scipy.linalg
+
+    return scipy.linalg.solve_triangular(L, B, trans=trans, lower=True, check_finite=False)

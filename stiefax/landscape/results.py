@@ -1,0 +1,89 @@
+"""The results of many starts, collected on the host as they come in from several threads."""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._types import PyTree
+from ..solvers.monitor import unstarted
+from ..solvers.result import Result, Status, trim_history
+from ..solvers.task import Task
+
+_ALIGNMENT = 64
+
+
+class Results:
+    """A row for each start. `report` is told how many more have finished."""
+
+    def __init__(self, task: Task, starts: list, report: Callable[[int], object]) -> None:
+        self.task, self.starts, self.report = task, starts, report
+        self.begun = np.zeros(len(starts[0]), bool)
+        self.finished = self.begun.copy()
+        self.table: PyTree = None
+        self.closed = False
+        self._dtypes: PyTree = None
+        self._lock = threading.Lock()
+
+    def enter(self, rows: np.ndarray, result: Result) -> None:
+        """Store the first entries of a batch in these rows."""
+        dtypes, result = jax.tree.map(lambda x: x.dtype, result), jax.tree.map(_on_host, result)
+        where = as_slice(rows)
+        with self._lock:
+            if self.closed:
+                return
+            if self.table is None:
+                self.table = jax.tree.map(lambda x: empty_rows(len(self.begun), x), result)
+                self._dtypes = dtypes
+            for store, part in zip(*map(jax.tree.leaves, (self.table, result)), strict=True):
+                store[where] = part[: rows.size]
+            finished = result.status[: rows.size] >= 0
+            self.report(int(finished.sum() - self.finished[where].sum()))
+            self.begun[where], self.finished[where] = True, finished
+
+    def close(self, status: Status) -> Result:
+        """Return all results, with this status for the solves that have not finished."""
+        with self._lock:
+            self.closed = True
+        results = self.table
+        if results is None:
+            blank = dataclasses.replace(unstarted(self.task, self.starts, status), point=None)
+            results = jax.tree.map(lambda x: np.full(self.begun.shape, x), blank)
+            point = self.task.space.structure.unflatten(self.starts)
+            return jax.device_put(dataclasses.replace(results, point=point))
+        if (waiting := np.flatnonzero(~self.begun)).size:
+            for store in jax.tree.leaves(results):
+                store[waiting] = np.nan if jnp.issubdtype(store.dtype, jnp.inexact) else 0
+            for store, start in zip(jax.tree.leaves(results.point), self.starts, strict=True):
+                store[waiting] = start[waiting]
+        results.status[~self.finished] = status
+        return jax.tree.map(_with_dtype, jax.device_put(trim_history(results)), self._dtypes)
+
+
+def as_slice(rows: np.ndarray) -> np.ndarray | slice:
+    """Return rising rows as a slice if they are adjacent, since that copies much faster."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == rows.size - 1 else rows
+
+
+def empty_rows(count: int, like: np.ndarray) -> np.ndarray:
+    """Return room for rows like these, aligned so that JAX on a CPU takes it without a copy."""
+    shape = count, *like.shape[1:]
+    size = math.prod(shape) * like.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(like.dtype).reshape(shape)
+
+
+def is_key(dtype: np.dtype) -> bool:
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def _on_host(x: jax.Array) -> np.ndarray:
+    return np.asarray(jax.random.key_data(x) if is_key(x.dtype) else x)
+
+
+def _with_dtype(x: jax.Array, dtype: np.dtype) -> jax.Array:
+    return jax.random.wrap_key_data(x, dtype=dtype) if is_key(dtype) else x

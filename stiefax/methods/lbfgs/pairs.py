@@ -1,0 +1,146 @@
+"""What both forms of L-BFGS make of a trial step: the line search, and the curvature pair."""
+
+import functools
+import operator
+from typing import NamedTuple
+
+from jax import Array
+
+from ... import _arrays as xp
+from ..._values import static, value_class
+from ...geometry.linalg import inner, paired_sums, ratio
+from ...geometry.retractions import Retraction
+from ...geometry.split import SplitVector, split_gradient
+from ...geometry.vectors import Vector, scaled, subtract
+from ...objectives.problem import Iterate, Problem
+from ..line_search import Trial, assess, initial_length, take_step
+from .scaling import PairWeight, Scaling, fading
+
+# A split vector can hold parts that move nothing, such as a shift along the point itself, and BFGS
+# lets them grow. It restarts when the point moves by less than this share of the step.
+_LEAST_MOVE = 0.3
+
+
+class SplitProblem(Problem):
+    """The problem with its gradients and steps as `SplitVector`s."""
+
+    def riemannian_gradient(self, U: Array, euclidean: Array) -> tuple[SplitVector, Array]:
+        return split_gradient(U, euclidean)
+
+    def free_gradient(self, x: Array, euclidean: Array) -> tuple[SplitVector, Array]:
+        return SplitVector(None, euclidean), super().free_gradient(x, euclidean)[1]
+
+    def as_arrays(self, gradient: Vector) -> Vector:
+        return tuple([x.whole for x in gradient])
+
+    def retract(self, retraction: Retraction, point: Vector, step: Vector, short: bool) -> Vector:
+        return self.space.map(retraction.follow, lambda x, z: x + z.shift, point, step)
+
+
+class Pair(NamedTuple):
+    """A trial step s, the change y of the gradient, and what the line search makes of them."""
+
+    trial: Trial
+    s: Vector
+    y: Vector
+    sy: Array
+    accept: Array
+    keep: Array  # whether to remember the pair
+    restart: Array  # whether to forget the others
+    next_length: Array
+
+    @staticmethod
+    def of(
+        problem: Problem, trial: Trial, s: Vector, y: Vector, sy: Array, yy: Array, moved: Array
+    ) -> "Pair":
+        """Accept a unit step if it lowers the cost enough, and otherwise backtrack."""
+        accept, is_void = trial.satisfies_armijo(), moved < _LEAST_MOVE * trial.norm
+        is_convex = sy > problem.epsilon**0.5 * trial.norm * xp.sqrt(yy)
+        # Where the curvature condition fails there is no pair to keep, and the steps grow instead.
+        length = xp.where(is_convex, 1, 2 * trial.length)
+        if xp.possibly(~accept):
+            length = xp.where(accept, length, trial.backtracked())
+        return Pair(
+            trial, s, y, sy, accept, accept & is_convex & ~is_void, accept & is_void, length
+        )
+
+
+@value_class
+class InitialMatrix:
+    """The inverse Hessian H₀ that the pairs correct: a factor, and the scaling of each stack."""
+
+    factor: Array
+    scalings: tuple[Scaling, ...]
+    gamma: Array  # see `PairWeight`
+    fading: float = static()
+
+    @staticmethod
+    def init(problem: Problem, iterate: Iterate, long_memory: bool = False) -> "InitialMatrix":
+        factor = 2 * initial_length(problem, iterate, problem.as_arrays(iterate.gradient))
+        scalings = tuple(Scaling.init(x, long_memory) for x in iterate.gradient)
+        return InitialMatrix(factor, scalings, factor, fading(long_memory))
+
+    def apply(self, vector: Vector, factor: Array | None = None) -> Vector:
+        weighted = tuple(map(Scaling.apply, self.scalings, vector))
+        return scaled(self.factor if factor is None else factor, weighted)
+
+    def try_step(
+        self,
+        problem: Problem,
+        retraction: Retraction,
+        iterate: Iterate,
+        direction: Vector,
+        length: Array,
+    ) -> tuple[Pair, "InitialMatrix", Array]:
+        """Return the pair of a step, the updated H₀, and ⟨y, H₀g⟩ with it at the new gradient."""
+        space, step = problem.space, take_step(problem, retraction, iterate, direction, length)
+        f, g, chord = (
+            iterate.gradient,
+            step.iterate.gradient,
+            subtract(step.iterate.point, iterate.point),
+        )
+        s, y = scaled(step.length, direction), subtract(g, f)
+        stacks = map(_inner_products, self.scalings, direction, f, g, s, y, chord)
+        totals, columns = zip(*stacks, strict=True)
+        fd, gd, yy, gg, cc = map(space.total, zip(*totals, strict=True))
+        step = step._replace(iterate=step.iterate._replace(grad_norm=xp.sqrt(gg)))
+        sy = step.length * (gd - fd)
+        pair = Pair.of(problem, assess(problem, iterate, step, fd, gd), s, y, sy, yy, xp.sqrt(cc))
+
+        weight = PairWeight(pair.keep, sy, xp.where(pair.keep, sy / yy, self.gamma), self.fading)
+        update = functools.partial(Scaling.update, weight=weight)
+        scalings, yHy, yHg = zip(*map(update, self.scalings, s, y, g, columns), strict=True)
+        factor = ratio(sy, space.total(yHy), self.factor)
+        kept = xp.where(pair.keep, factor, self.factor)
+        matrix = InitialMatrix(kept, scalings, weight.gamma, self.fading)
+        return pair, matrix, factor * space.total(yHg)
+
+
+def _inner_products(
+    scaling: Scaling,
+    d: SplitVector,
+    f: SplitVector,
+    g: SplitVector,
+    s: SplitVector,
+    y: SplitVector,
+    chord: Array,
+) -> tuple[list[Array], list[Array]]:
+    """Take all sums of one stack, whose gradient went from f to g on a step along d.
+
+    Returns ⟨f, d⟩, ⟨g, d⟩, ‖y‖², ‖g‖² and ‖chord‖², and the column sums for the scaling.
+    """
+    split = (f, d), (g, d), (y, y)
+    pairs = [(a.whole, b.whole) for a, b in (*split, (g, g))] + [(chord, chord)]
+    of_columns = scaling.column_pairs(s, y)
+    if xp.is_host(chord):  # BLAS is fastest there, and one pass over all arrays in XLA
+        totals, columns = (
+            [inner(*pair) for pair in pairs],
+            of_columns and paired_sums(of_columns, -2),
+        )
+    else:
+        sums = paired_sums(pairs + of_columns, -2)
+        totals, columns = [x.sum() for x in sums[: len(pairs)]], sums[len(pairs) :]
+    if d.shift is not None and d.rotation is not None:
+        rotations = [inner(a.rotation, b.rotation) for a, b in split]  # type: ignore[arg-type]
+        totals[: len(split)] = map(operator.add, totals, rotations)
+    return totals, columns

@@ -1,0 +1,188 @@
+"""A function of packed points, with its Euclidean gradient and Hessian products."""
+
+import abc
+import dataclasses
+import functools
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _arrays as xp
+from .._types import PyTree
+from .._values import static, value_class
+from ..geometry.linalg import epsilon
+from ..geometry.space import Space
+from ..geometry.variables import without_metrics
+from ..geometry.vectors import (
+    Operator,
+    Vector,
+    add_scaled,
+    conjugate,
+    scaled,
+    subtract,
+    zeros_like,
+)
+from ..tracing.host import staged
+from ..tracing.programs import Program, Traced
+
+_NO_GRADIENT = (
+    "JAX cannot take the gradient in reverse mode. Write a while_loop that finds a root with "
+    "jax.lax.custom_root, or one of bounded length with jax.lax.scan. Give a callback its gradient "
+    "with stiefax.with_gradient, or use stiefax.external. JAX said:"
+)
+
+
+class Evaluation(NamedTuple):
+    value: Array
+    aux: PyTree
+    gradient: Vector  # Euclidean, as the direction of steepest ascent
+
+
+class Objective(abc.ABC):
+    """A pytree whose leaves are all the arrays that it reads.
+
+    By default its derivatives come from JAX, and are compiled for points on the host.
+    """
+
+    space: Space
+
+    @abc.abstractmethod
+    def __call__(self, point: Vector) -> tuple[Array, PyTree]:
+        """Return the value and the auxiliary output, in a form that JAX can differentiate."""
+
+    @property
+    @abc.abstractmethod
+    def programs(self) -> list[Program]:
+        """The user's functions in it. The cost comes first."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the value."""
+        return self.space.dtype
+
+    @property
+    def epsilon(self) -> float:
+        """The rounding level of gradients."""
+        return self.space.epsilon
+
+    @functools.cached_property
+    def is_double(self) -> bool:
+        return self.epsilon < epsilon(np.float32)
+
+    @functools.cached_property
+    def needs_finite_input(self) -> bool:
+        return any(program.needs_finite_input for program in self.programs)
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether Hessian products are exact. Otherwise differences of gradients stand in."""
+        return all(program.is_twice_differentiable for program in self.programs)
+
+    @property
+    def gradient_calls(self) -> int:
+        """The evaluations that `evaluate` makes."""
+        return 1
+
+    @property
+    def product_calls(self) -> int:
+        """The evaluations that one Hessian product makes."""
+        return 1 if self.has_hessian else 2
+
+    def near(self, aux: PyTree) -> Self:
+        """Return the objective, warm-started for points near one where it gave `aux`."""
+        return self
+
+    def reported(self, value: Array, aux: PyTree) -> Array:
+        """Return the value that the user sees."""
+        return value
+
+    @staged
+    def evaluate(self, point: Vector) -> Evaluation:
+        try:
+            (value, aux), gradient = jax.value_and_grad(self, has_aux=True)(point)
+        except (ValueError, NotImplementedError) as error:
+            raise type(error)(f"{_NO_GRADIENT} {error}") from error
+        return Evaluation(value, aux, conjugate(gradient))
+
+    def evaluate_if(self, wanted: xp.Flag, point: Vector, aux: PyTree) -> Evaluation:
+        """Return NaN, with this `aux`, unless the cost is `wanted`. Under vmap it always runs."""
+        missing = Evaluation(xp.astype(np.nan, self.dtype), aux, zeros_like(point))
+        return xp.cond(wanted, lambda: self.evaluate(point), lambda: missing)
+
+    def linearize(self, point: Vector) -> tuple[Evaluation, Operator]:
+        """Evaluate, and return the Euclidean Hessian too."""
+        if not self.has_hessian:
+            return self.evaluate(point), functools.partial(self._difference, point)
+        if xp.is_host(point[0]):
+            return self.evaluate(point), functools.partial(self.hessian_product, point)
+
+        def gradient(point: Vector) -> tuple[Vector, tuple]:
+            evaluation = self.evaluate(point)
+            return evaluation.gradient, evaluation[:2]
+
+        euclidean, hessian, rest = jax.linearize(gradient, point, has_aux=True)
+        return Evaluation(*rest, euclidean), hessian
+
+    @staged
+    def hessian_product(self, point: Vector, vector: Vector) -> Vector:
+        return jax.jvp(lambda x: self.evaluate(x).gradient, (point,), (vector,))[1]
+
+    def _difference(self, point: Vector, vector: Vector) -> Vector:
+        """Take central differences, with the step ε^(1/3) of Nocedal and Wright, section 8.1."""
+        space = self.space
+        lengths = zip(space.norms(vector), space.norms(point), strict=True)
+        relative = space.largest([v / xp.where(x > 0, x, 1) for v, x in lengths])
+        step = self.epsilon ** (1 / 3) / space.radius
+        step /= xp.where((relative > 0) & (relative < np.inf), relative, 1)
+        vector = xp.select(xp.isfinite(relative), vector, zeros_like(vector))
+        ahead, behind = (self.evaluate(add_scaled(point, s, vector)) for s in (step, -step))
+        return scaled(0.5 / step, subtract(ahead.gradient, behind.gradient))
+
+
+@value_class
+class TracedCost(Objective):
+    """The user's cost."""
+
+    function: Traced
+    space: Space
+    has_aux: bool = static()
+    is_single: bool = static()  # whether it rounds to single precision inside
+
+    def __call__(self, point: Vector) -> tuple[Array, PyTree]:
+        output = self.function(self.space.unpack(point))
+        value, aux = output if self.has_aux else (output, None)
+        return jnp.asarray(value, self.dtype), aux
+
+    @property
+    def programs(self) -> list[Program]:
+        return [self.function.program]
+
+    @functools.cached_property
+    def dtype(self) -> np.dtype:  # type: ignore[override]
+        outputs = self.function.program.outputs
+        value = outputs[0] if self.has_aux else outputs
+        return self.space.dtype if value.weak_type else value.dtype
+
+    @functools.cached_property
+    def epsilon(self) -> float:  # type: ignore[override]
+        is_single = self.is_single or self.dtype.itemsize < 8
+        return max(self.space.epsilon, epsilon(np.float32) * is_single)
+
+    @functools.cached_property
+    def in_users_coordinates(self) -> Self:
+        """The same on the user's U, where a mark has a metric."""
+        space = without_metrics(self.space)
+        return self if space is self.space else dataclasses.replace(self, space=space)
+
+    def blank_aux(self, like: Array) -> PyTree:
+        """Return zeros in the form of the auxiliary output."""
+
+        def zeros(x: jax.ShapeDtypeStruct) -> Array:
+            if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+                return jnp.zeros_like(x)
+            return xp.full(x.shape, 0, x.dtype, like)
+
+        return jax.tree.map(zeros, self.function.program.outputs[1]) if self.has_aux else None

@@ -1,0 +1,147 @@
+"""Check a user's cost and point, and trace the one on the other."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from .._types import Args, Cost, Mask, Point, PyTree
+from .._values import warn
+from ..geometry.points import warn_if_narrowed, warn_of_unit_vectors
+from ..geometry.space import Space
+from ..tracing.programs import Traced, trace
+from ..tracing.sparse import as_sparse, is_scipy_sparse
+from .external import External, ExternalCost
+from .objective import TracedCost
+
+# For the arrays of other libraries, by the package that they come from.
+_CONVERSIONS = {
+    "pandas": "{}.to_numpy()",
+    "polars": "{}.to_numpy()",
+    "xarray": "{}.to_numpy()",
+    "torch": "{}.detach().cpu().numpy()",
+    "scipy": "jax.experimental.sparse.BCOO.from_scipy_sparse({})",
+}
+
+
+def prepare(
+    cost: Cost,
+    point: Point,
+    args: Args,
+    constrained: Mask,
+    has_aux: bool = False,
+    name: str = "x0",
+    batched: bool = False,
+) -> tuple[TracedCost, list]:
+    """Check a user's cost and point. Return the objective, and the arrays of the point."""
+    if not callable(cost):
+        raise TypeError(f"cost must be a function of the point, but it is a {type(cost).__name__}.")
+    space, arrays = Space.describe(point, constrained, name, batched)
+    for leaf in space.leaves:
+        if leaf.dtype != leaf.packed_dtype:
+            raise TypeError(
+                f"{name}{leaf.path} is {leaf.dtype}, which is too coarse to hold a solution. "
+                "Convert it with .astype('float32'), or train it with stiefax.optim."
+            )
+    warn_if_narrowed(jax.tree.leaves(point), name)
+    warn_of_unit_vectors(space, arrays, name)
+    if isinstance(cost, External):
+        return _external(cost, space, as_tuple(args), has_aux), arrays
+    function = trace_on(space, cost, args)
+    _check_output(function.program.outputs, has_aux)
+    if any(map(jnp.iscomplexobj, function.data)) and not any(x.is_complex for x in space.leaves):
+        warn(
+            f"The cost has complex data, but {name} is real, so the search stays among real "
+            f"matrices. For complex ones, pass {name}.astype(complex)."
+        )
+    return TracedCost(function, space, bool(has_aux), function.program.rounds_to_single), arrays
+
+
+def _external(cost: External, space: Space, args: tuple, has_aux: bool) -> TracedCost:
+    if has_aux:
+        raise TypeError("An external cost has no auxiliary output, so it takes no has_aux=True.")
+    function = trace(lambda point: cost(point, *args), (space.example,))
+    bound, traced = cost.bound(space, args)
+    if traced:
+        return TracedCost(function, space, False, False)
+    return ExternalCost(function, space, False, False, bound)
+
+
+def as_tuple(args: Args) -> tuple:
+    return args if isinstance(args, tuple) else (args,)
+
+
+def trace_on(space: Space, function: Callable, args: Args) -> Traced:
+    """Trace a user's function of the point, and explain the usual failures."""
+    args = as_tuple(args)
+    try:
+        return trace(function, (space.example,), args)
+    except (TypeError, ValueError, RuntimeError, AttributeError) as error:
+        failure = error
+    # A cost may use SciPy's own methods on a matrix, so it is converted only if that has failed.
+    if any(map(is_scipy_sparse, jax.tree.leaves((function, args)))):
+        converted = jax.tree.map(
+            lambda x: as_sparse(x) if is_scipy_sparse(x) else x, (function, args)
+        )
+        try:
+            return trace(converted[0], (space.example,), converted[1])
+        except (TypeError, ValueError, RuntimeError, AttributeError) as error:
+            failure = error
+    raise _explained(failure, args)
+
+
+def _explained(error: Exception, args: tuple) -> Exception:
+    """Converting a table ourselves could change what its methods mean, such as `mean` and `std`."""
+    foreign = [
+        f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}: pass "
+        + _CONVERSIONS[package].format(f"args{jax.tree_util.keystr(path)}")
+        for path, leaf in jax.tree.leaves_with_path(args)
+        if (package := type(leaf).__module__.split(".")[0]) in _CONVERSIONS
+    ]
+    if foreign:
+        text = (
+            f"The cost failed with: {str(error).splitlines()[0] if str(error) else repr(error)}\n"
+            f"Only JAX and NumPy arrays can meet the point in arithmetic, and sparse matrices in "
+            f"products. {'; '.join(foreign)}."
+        )
+    elif isinstance(error, jax.errors.TracerArrayConversionError):
+        text = (
+            "The cost calls NumPy on a JAX value, so JAX cannot differentiate it. Use jax.numpy in "
+            "place of numpy, or see stiefax.external. Pass a SciPy sparse matrix in `args`, "
+            "and convert a DataFrame with .to_numpy()."
+        )
+    elif isinstance(error, jax.errors.ConcretizationTypeError):
+        text = (
+            "The cost needs the concrete value of an array or float, as `if`, float() and math.* "
+            "do. Use jax.numpy and jnp.where instead, or close over a value that is fixed."
+        )
+    else:
+        return error
+    explained = TypeError(text)
+    explained.__cause__ = error
+    return explained
+
+
+def _check_output(output: PyTree, has_aux: bool) -> None:
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        raise TypeError("With has_aux=True the cost must return a pair (value, aux).")
+    value = output[0] if has_aux else output
+    if not isinstance(value, jax.ShapeDtypeStruct):
+        hint = " If the second item is auxiliary, pass has_aux=True." if is_pair else ""
+        raise TypeError(f"The cost must return one scalar, not a {type(value).__name__}.{hint}")
+    if value.shape != ():
+        raise ValueError(
+            f"The cost must return a scalar, but it returns shape {value.shape}. "
+            "Reduce it, for example with jnp.sum."
+        )
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(
+            "The cost must return a real number, but it returns a complex one. "
+            "Take jnp.real or jnp.abs of it."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"The cost must return a real floating-point number, but it returns {value.dtype}. "
+            "An integer has no gradient: compute the cost in floats."
+        )

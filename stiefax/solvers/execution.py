@@ -1,0 +1,94 @@
+"""Where a direct solve runs: on the host, or compiled, in chunks of what size."""
+
+import math
+import time
+
+import jax
+import numpy as np
+
+from .._types import Jit, PyTree
+from ..objectives.external import ExternalCost
+from ..objectives.objective import TracedCost
+from ..objectives.problem import UNLIMITED
+from ..tracing.host import Account, suits_host
+from .task import Task
+
+# The host spends some 0.25 ms more on an evaluation than the compiled loop, and as much again for
+# so many entries of the point. A compilation takes about 2 s. Terms lengthen both alike.
+_EVALUATIONS_PER_COMPILATION = 8000
+_ENTRIES = 8000
+_USUAL_EVALUATIONS = 100  # of a solve
+_AMPLE_TIME = 30.0  # seconds of `max_time`, from which a compilation is a small part of it
+
+CHUNK = 0.15  # seconds between the looks that Python takes at a compiled solve
+_LONGEST_CHUNK = 0.9  # for a large point, so that Ctrl-C still ends the work within a second
+_HANDOVER = 3e-8  # seconds for each entry of a point, to copy its state into fresh memory
+_PER_ENTRY = 2e-9  # seconds, for an entry that a compiled step reads or writes
+_FIRST_CHUNK = 2000  # evaluations at most, in case the guess is far off
+
+
+def check_jit(jit: Jit, is_traced: bool) -> None:
+    if not isinstance(jit, bool | np.bool_) and not (isinstance(jit, str) and jit == "auto"):
+        raise ValueError(f'jit must be "auto", True or False, but it is {jit!r}.')
+    if is_traced and not jit:
+        raise TypeError(
+            "jit=False steps in Python, so it does not work under jit, vmap or grad. Call the "
+            'solve directly, or leave jit="auto".'
+        )
+
+
+class Placement:
+    """Decides whether the solves of one call run on the host, and for how many evaluations."""
+
+    def __init__(
+        self, jit: Jit, task: Task, inputs: PyTree, max_time: float | None, solves: int = 1
+    ) -> None:
+        self.account, self.is_fixed = Account(), True
+        self.share = (1 + task.space.entries / _ENTRIES) / _EVALUATIONS_PER_COMPILATION
+        if not isinstance(jit, str):
+            self.on_host = not jit
+        elif isinstance(task.cost, ExternalCost):  # a callback costs more than the host's step
+            self.on_host = True
+        elif not suits_host((task, inputs)):
+            self.on_host = False
+        else:
+            self.account = Account.of(Placement, task, solves > 1)
+            self.is_fixed = max_time is not None and max_time < _AMPLE_TIME and solves == 1
+            expected = 0 if self.is_fixed else solves * _USUAL_EVALUATIONS * self.share
+            self.on_host = self.account.spent + expected < 1
+            if not self.on_host:
+                self.account.spent = math.inf
+
+    def charge(self, evaluations: int) -> None:
+        self.account.spent += evaluations * self.share
+        self.on_host &= self.is_fixed or self.account.spent < 1
+
+    @property
+    def most_evaluations(self) -> int:
+        """Those after which a single solve has itself cost a compilation."""
+        return UNLIMITED if self.is_fixed else math.ceil(1 / self.share)
+
+
+def seconds_per_evaluation(cost: TracedCost) -> float:
+    """Guess from its sizes how long a compiled step takes. Callbacks and open loops are unknown."""
+    program = cost.function.program
+    if program.leaves_jax or "while" in program.operations:
+        return CHUNK
+    data = sum(np.size(x) for x in cost.function.data)
+    return _PER_ENTRY * (data + 4 * program.intermediates + 20 * cost.space.entries)
+
+
+class ChunkSize:
+    """The evaluations that fill a chunk of `width` solves side by side. It changes no result."""
+
+    def __init__(self, cost: TracedCost, width: int) -> None:
+        handover = _HANDOVER * width * cost.space.entries
+        self.seconds = min(max(CHUNK, 10 * handover), _LONGEST_CHUNK)
+        guess = self.seconds / (width * seconds_per_evaluation(cost))
+        self.evaluations = int(min(guess, _FIRST_CHUNK)) + 1
+
+    def adapt(self, began: float) -> None:
+        # Processes that share a solve must pause at the same counts, so they go by the guess.
+        if jax.process_count() == 1:
+            factor = min(self.seconds / (time.perf_counter() - began), 4)
+            self.evaluations = int(self.evaluations * factor) + 1

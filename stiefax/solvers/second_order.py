@@ -1,0 +1,237 @@
+"""Second-order check: look for negative curvature, and estimate the distance to the minimum.
+
+The quadratic model suggests points that should be lower, and the cost is evaluated there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .. import _arrays as xp
+from ..geometry.linalg import ratio
+from ..geometry.retractions import Polar
+from ..geometry.vectors import Operator, Vector, add_scaled, scaled, subtract
+from ..methods.line_search import Trial, try_step
+from ..objectives.problem import Iterate
+from ..objectives.scaling import ScaledPoint, probe_distance
+from .curvature import Curvature, QuadraticModel
+from .state import SolverState
+
+# The trial points, in order. Along negative curvature each is a quarter as far as the last, down to
+# the step tolerance. Newton's step gets the first three. A flat direction gets one to each side.
+_SHRINKING, _NEWTON_TRIALS, _TRIALS = 6, 3, 8
+_FLAT_STEP = 0.1  # long enough for a cubic or quartic term to show in float32
+_MOST_SAMPLES = 12  # of the gradient around a kink: each can uncover one more of its faces
+_MOST_PRODUCTS = 5000  # of a run of conjugate gradients: enough for a condition number of 1e6
+
+
+class _StepTolerances(NamedTuple):
+    """Distances to the minimum, relative to the size of a leaf."""
+
+    usual: float
+    of_start: float  # looser, so that a solution passes again
+    acceptable: float  # if no method gets nearer
+
+
+_STEP_TOLERANCES = {  # by whether the dtype is float64
+    True: _StepTolerances(1e-4, 1e-3, 1e-2),
+    False: _StepTolerances(1e-3, 3e-3, 3e-3),
+}
+
+
+class CheckOutcome(NamedTuple):
+    passed: Array
+    is_acceptable: Array  # if nothing better can be had
+    is_complete: Array  # False if the evaluations or the time ran out
+    is_over_budget: Array
+    has_finite_hessian: Array  # if not, it passes for want of evidence
+    moved: Array
+    found_lower: Array  # whether the values confirm the step, and not just the slopes
+    iterate: Iterate
+    step_size: Array
+    shortfall: Array  # how many times too far the minimum seemed
+    evaluations: Array
+
+    @staticmethod
+    def skipped(iterate: Iterate) -> "CheckOutcome":
+        yes, no, zero = xp.TRUE, xp.FALSE, xp.astype(0, iterate.grad_norm.dtype)
+        return CheckOutcome(yes, yes, yes, no, yes, no, no, iterate, zero, zero, xp.integer(0))
+
+
+class _Search(NamedTuple):
+    """The search for a lower point."""
+
+    iterate: Iterate
+    step_size: Array
+    moved: Array
+    found_lower: Array
+    evaluations: Array
+
+    def after(self, trial: Trial, found_lower: Array, seems_lower: Array) -> "_Search":
+        moved = (found_lower | seems_lower) & trial.iterate.is_finite
+        iterate = xp.select(moved, trial.iterate, self.iterate)
+        return _Search(
+            iterate, trial.norm, moved, found_lower, self.evaluations + trial.evaluations
+        )
+
+
+def second_order_check(
+    local: ScaledPoint,
+    preconditioner: Operator | None,
+    wanted: Array,
+    exact: Array,
+    state: SolverState,
+) -> CheckOutcome:
+    """Do the check if it is `wanted`. Only an `exact` one asks for the distance too."""
+    problem, model = local.problem, QuadraticModel(local, preconditioner)
+    objective, tolerances = problem.objective, _STEP_TOLERANCES[problem.objective.is_double]
+    tolerance = problem.number(xp.where(state.steps == 0, tolerances.of_start, tolerances.usual))
+    may_jump = any(program.has_branches for program in objective.programs)
+    reserve = (_TRIALS + 2 * may_jump) * objective.gradient_calls
+    affordable = (problem.budget - reserve) // objective.product_calls
+    probe, newton = _product_limits(local, state)
+    probe = xp.where(wanted, xp.minimum(probe, affordable), 0)
+    newton = xp.where(wanted & exact, xp.minimum(newton, affordable - probe), 0)
+    found = model.examine((probe, newton), tolerance)
+    is_far = (found.distance > tolerance) & exact
+    is_over_budget = found.products >= affordable
+
+    order = np.arange(_TRIALS)
+    along_model = found.is_indefinite | (is_far & (order < _NEWTON_TRIALS))
+    untried = xp.where(order < _SHRINKING, along_model, found.has_flat & exact)
+    spent = found.products * objective.product_calls
+    search = _Search(local.iterate, problem.number(0), xp.FALSE, xp.FALSE, spent)
+    may_try = wanted & (affordable >= 0)
+
+    def try_next(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        index = xp.integer(carry[0].argmax())
+        search = _try_model_step(model, found, found.bound > tolerance, index, carry[1])
+        return carry[0] & (order.astype(np.int32) != index), search
+
+    search = xp.while_loop(
+        lambda carry: carry[0].any() & ~carry[1].moved & problem.has_time(),
+        try_next,
+        (untried & may_try & found.is_finite, search),
+    )[1]
+    if may_jump:
+        search = _sample_gradients(local, found, may_try & ~search.moved, search)
+    is_complete = ~is_over_budget & problem.has_time()
+    is_near = ~is_far | (found.bound <= tolerance) | ~found.is_finite
+    return CheckOutcome(
+        passed=is_near & ~search.moved & is_complete,
+        is_acceptable=xp.minimum(found.distance, found.bound) <= tolerances.acceptable,
+        is_complete=is_complete,
+        is_over_budget=is_over_budget,
+        has_finite_hessian=found.is_finite,
+        moved=search.moved,
+        found_lower=search.found_lower,
+        iterate=search.iterate,
+        step_size=search.step_size,
+        shortfall=xp.where(found.is_indefinite, 1, found.distance / tolerance),
+        evaluations=search.evaluations,
+    )
+
+
+def _product_limits(local: ScaledPoint, state: SolverState) -> tuple[Array, Array]:
+    """Return the most products for the probe and for Newton's step.
+
+    The steps that the solve took show how hard the problem is, unless it began near its end. From a
+    random start a saddle is rare, and in float64 the gradient has said much already.
+    """
+    problem, steps = local.problem, state.steps
+    most = min(5 * problem.space.dimension + 20, _MOST_PRODUCTS)
+    is_brief = ~state.may_be_symmetric & problem.objective.is_double
+    usual = xp.where(is_brief, 6 + steps // 10, 30 + steps // 2)
+    probe = xp.where(steps == 0, most, xp.maximum(usual, 40 - 2 * steps))
+    return xp.minimum(probe, most), xp.minimum(xp.maximum(probe, 20 + steps // 2), most)
+
+
+def _decrease(local: ScaledPoint, trial: Trial) -> tuple[Array, Array]:
+    """Return how far the value fell, and whether that is more than its own rounding."""
+    problem, value = local.problem, local.iterate.value
+    fall = problem.number(value - trial.iterate.value) / problem.unit
+    return fall, fall > 8 * problem.epsilon * problem.number(abs(value)) / problem.unit
+
+
+def _try_model_step(
+    model: QuadraticModel, found: Curvature, is_unsure: Array, index: Array, search: _Search
+) -> _Search:
+    """Try one point. Slopes alone count as evidence only if the model `is_unsure`."""
+    problem, iterate, space = model.local.problem, model.local.iterate, model.space
+    is_flat = index >= _SHRINKING
+    direction = space.tangent(iterate.point, xp.select(is_flat, found.flat, found.direction))
+    longest = ratio(0.5, model.relative_norm(direction), 0)
+    longest = xp.where(space.inner(iterate.gradient, direction) > 0, -longest, longest)
+    factor = xp.where(found.is_indefinite, longest, 1) * 0.25 ** problem.number(index)
+    aside = ratio(_FLAT_STEP, space.norm(direction), 0)
+    factor = xp.where(is_flat, xp.where(index == _SHRINKING, aside, -aside), factor)
+    trial = try_step(problem, Polar(), iterate, scaled(factor, direction))
+
+    # The assumed noise can be far above the real one, so values that match the slopes count too.
+    fall, is_resolved = _decrease(model.local, trial)
+    expected = -trial.length * (trial.initial_slope + trial.final_slope) / 2
+    is_lower = (fall > trial.noise) | (is_resolved & (abs(fall - expected) < fall / 4))
+    is_lower &= ~is_flat | (
+        fall > 2 * iterate.grad_norm * trial.norm
+    )  # beyond what the slope gives
+    curves_down = trial.length * trial.final_slope < found.least * trial.norm**2 / 4
+    is_plausible = xp.where(found.is_indefinite, curves_down, is_unsure)
+    return search.after(trial, is_lower, (trial.change < 0) & ~is_flat & is_plausible)
+
+
+class _Samples(NamedTuple):
+    search: _Search
+    direction: Vector
+    aggregate: Vector  # a short vector in the convex hull of the gradients
+    has_jumped: Array
+    count: Array
+
+
+def _sample_gradients(
+    local: ScaledPoint, found: Curvature, wanted: Array, search: _Search
+) -> _Search:
+    """Look for a descent direction from a kink, of which derivatives at the point say nothing.
+
+    The first two samples lie to both sides. If the gradient jumps there, the next go against the
+    shortest convex combination of the gradients seen (Wolfe, 1975).
+    """
+    problem, iterate, space = local.problem, local.iterate, local.problem.space
+    generic, distance = space.generic_tangent(iterate.point), probe_distance(problem.objective)
+    norm = distance * space.norm(generic)
+    # The Hessian explains a change of about distance·typical.
+    explained = 10 * (distance * xp.nan_to_num(found.typical) + space.total(local.gradient_errors))
+
+    def sample(s: _Samples) -> _Samples:
+        step = scaled(ratio(norm, space.norm(s.direction), 0), s.direction)
+        trial = try_step(problem, Polar(), iterate, step)
+        gradient = space.tangent(iterate.point, trial.iterate.gradient)
+        jumps = space.norm(subtract(gradient, iterate.gradient)) > explained
+        fall, is_resolved = _decrease(local, trial)
+        is_lower = (
+            is_resolved
+            & (fall > 4 * iterate.grad_norm * trial.norm)
+            & (fall < -2 * trial.final_slope)
+        )
+        difference = subtract(gradient, s.aggregate)
+        share = ratio(-space.inner(s.aggregate, difference), space.inner(difference, difference), 0)
+        share = xp.where(s.count == 0, 1, xp.minimum(share, 1))
+        aggregate = xp.select(
+            trial.iterate.is_finite, add_scaled(s.aggregate, share, difference), s.aggregate
+        )
+        # After the first two, begin anew from the larger gradient: theirs may cancel.
+        is_larger = trial.iterate.grad_norm > space.norm(s.aggregate)
+        aggregate = xp.select(s.count == 1, xp.select(is_larger, gradient, s.aggregate), aggregate)
+        direction = scaled(-1, xp.select(s.count == 0, generic, aggregate))
+        has_jumped = s.has_jumped | (jumps & (s.count < 2))
+        return _Samples(
+            s.search.after(trial, is_lower, xp.FALSE), direction, aggregate, has_jumped, s.count + 1
+        )
+
+    def going(s: _Samples) -> Array:
+        can_pay = s.search.evaluations + problem.objective.gradient_calls <= problem.budget
+        is_unfinished = (s.count < 2) | (s.has_jumped & (s.count < _MOST_SAMPLES))
+        return wanted & ~s.search.moved & is_unfinished & can_pay & problem.has_time()
+
+    start = _Samples(search, generic, iterate.gradient, xp.FALSE, xp.integer(0))
+    return xp.while_loop(going, sample, start).search

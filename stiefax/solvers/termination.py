@@ -1,0 +1,202 @@
+"""The termination test: stop at a point, leave it if it is a saddle, or set the inner tolerance.
+
+A point has converged if its gradient is small, the outer method's conditions hold, and the
+second-order check, where the method has one, finds it to be near a minimum.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from .. import _arrays as xp
+from ..geometry.space import Lengths
+from ..geometry.vectors import Vector
+from ..objectives.scaling import ACCEPTABLE, ScaledPoint, default_rtol
+from .second_order import CheckOutcome, second_order_check
+from .state import BLOCKED, NO_PROGRESS, RUNNING, UNTESTED, SolverState, recorded
+from .status import Cause, Status
+from .task import Task
+
+_MOST_FAILED_CHECKS = 6  # each tightens the tolerance, and by then it is far below rounding
+_TIGHTENING = 1e-3, 0.3  # the range of the factor by which one does
+_MARGIN = 2  # the inner tolerance lies this far below the test's, which shifts as the point moves
+
+
+class Criteria(NamedTuple):
+    """The reasons to stop."""
+
+    is_not_finite: Array = xp.FALSE
+    is_optimal: Array = xp.FALSE
+    is_infeasible: Array = xp.FALSE
+    has_stalled: Array = xp.FALSE
+    out_of_steps: Array = xp.FALSE
+    out_of_evaluations: Array = xp.FALSE
+
+
+def status_of(criteria: Criteria, pending: Array) -> Array:
+    """Return the status for the first criterion that holds, or else the `pending` one."""
+    return xp.first_of(
+        (criteria.is_not_finite, Status.NON_FINITE),
+        (criteria.is_optimal, Status.CONVERGED),
+        (criteria.is_infeasible, Status.INFEASIBLE),
+        (criteria.has_stalled, Status.STALLED),
+        (criteria.out_of_steps, Status.MAX_STEPS),
+        (criteria.out_of_evaluations, Status.MAX_EVALUATIONS),
+        otherwise=pending,
+    )
+
+
+class InnerSetup(NamedTuple):
+    """What the inner iterations need to set out from the point that was tested."""
+
+    euclidean_gradient: Vector
+    unit: Array
+    lengths: Lengths
+    noise: Array | None
+    reduction: Array  # of the gradient norm, at which the next test is due
+
+
+def termination_test(
+    task: Task, before: SolverState, deadline: float = math.inf
+) -> tuple[SolverState, InnerSetup]:
+    """Evaluate the cost at a state's point, and give the state its next status."""
+    settings, space, tolerances = task.settings, task.space, task.tolerances
+    was_blocked, out_of_steps = before.status == BLOCKED, before.steps >= settings.max_steps
+
+    # The subproblem, and its scaling at this point.
+    subproblem = task.outer.next_subproblem(before.outer, before.solution, was_blocked, tolerances)
+    local = ScaledPoint.at(
+        subproblem.objective,
+        before.point,
+        measure_scales=task.measures_scales,
+        with_hessian=task.checks_second_order,
+        variation=subproblem.variation if task.has_terms else before.gradient_scale / space.radius,
+    )
+    problem, iterate = local.problem, local.iterate
+    scale, rtol = before.gradient_scale, tolerances.rtol
+    if task.measures_scales:
+        scale = space.total(local.gradient_scales) * problem.unit
+    if subproblem.gradient_scale is None:
+        scale = xp.maximum(scale, iterate.grad_norm * problem.unit)
+    else:  # penalties steepen the subproblem, and must not loosen the tolerance with it
+        scale = xp.maximum(scale, subproblem.gradient_scale)
+        rtol = rtol * subproblem.gradient_scale / scale
+    evaluations = ScaledPoint.evaluations(subproblem.objective, task.measures_scales)
+    is_first = before.needs_test & ~xp.isfinite(before.value)
+    state = before.at(problem, iterate)._replace(
+        gradient_scale=scale,
+        evaluations=before.evaluations + subproblem.evaluations + evaluations,
+        history=recorded(before.history, is_first, 0, problem, iterate, 0, 1),
+    )
+
+    # The first-order conditions.
+    has_stalled = ((before.status == NO_PROGRESS) | was_blocked) & ~subproblem.is_new
+    grad_norm = space.safe_norm(problem.rescale(iterate.gradient, -1)) * problem.unit
+    is_stationary, reduction = grad_norm <= tolerances.atol, problem.number(0)
+    if settings.has_rtol:
+        residual = local.scaled_residual(rtol, floor=float(tolerances.is_default))
+        acceptable = problem.number(ACCEPTABLE if tolerances.is_default else 1)
+        allowed = xp.where(has_stalled, acceptable, xp.where(out_of_steps, 1, before.tightening))
+        is_stationary |= residual <= allowed
+        reduction = xp.where(residual < math.inf, before.tightening / (_MARGIN * residual), 0.1)
+    is_stationary &= iterate.is_finite & ~task.has_no_tolerance
+    outer, progress = task.outer.review(
+        subproblem, iterate, state.solution, has_stalled, is_stationary, tolerances
+    )
+    is_critical = is_stationary & progress.is_satisfied
+    # A stall of the first stage is left to the second.
+    gives_up = has_stalled & (before.is_hard | was_blocked | (len(task.stages) == 1))
+    state = state._replace(outer=outer, is_hard=before.is_hard | has_stalled)
+
+    # The second-order conditions.
+    is_suspect = progress.suspects_saddle & iterate.is_finite & ~gives_up & ~out_of_steps
+    wanted, check = (is_critical | is_suspect) & before.needs_test, CheckOutcome.skipped(iterate)
+    if task.checks_second_order and xp.possibly(wanted):
+        budget = settings.max_evaluations - state.evaluations
+        local = local._replace(
+            problem=dataclasses.replace(problem, budget=budget, deadline=deadline)
+        )
+        preconditioner = task.stages[0].preconditioner_at(problem, iterate)
+        exact = is_critical & tolerances.is_default
+        found = second_order_check(local, preconditioner, wanted, exact, state)
+        check = xp.select(wanted, found, check)
+    is_last = ~check.found_lower & (state.failed_checks >= _MOST_FAILED_CHECKS)
+    moves = check.moved & ~out_of_steps & ~is_last
+    is_final = (gives_up | is_last) & check.is_complete & ~moves & ~out_of_steps
+    state = _after_check(task, state, local, check, moves).only_if(wanted, state)
+
+    is_blocked = gives_up & was_blocked & ~is_critical
+    cannot_go_on = progress.is_exhausted | (gives_up & ~progress.must_renew)
+    tests_again = is_critical | moves | progress.must_renew
+    no_test = state.evaluations > settings.max_evaluations - task.test_evaluations
+    criteria = Criteria(
+        is_not_finite=~iterate.is_finite | is_blocked,
+        is_optimal=is_critical & (check.passed | (is_final & check.is_acceptable)),
+        is_infeasible=progress.is_infeasible & ~is_critical & ~moves,
+        has_stalled=xp.where(is_critical, is_final, cannot_go_on & ~moves),
+        out_of_steps=out_of_steps,
+        out_of_evaluations=tests_again & (no_test | (check.is_over_budget & ~moves)),
+    )
+    status = status_of(criteria, xp.first_of((tests_again, UNTESTED), otherwise=RUNNING))
+    cause = xp.first_of(
+        (~iterate.is_finite & xp.isfinite(iterate.value), Cause.NAN_GRADIENT),
+        (is_blocked, before.cause),
+        (is_critical & (before.steps == 0) & (not task.checks_second_order), Cause.CRITICAL_START),
+        (is_critical & (status == Status.STALLED.value), Cause.PRECISION),
+        (~check.has_finite_hessian, Cause.NO_HESSIAN),
+        (progress.is_exhausted, Cause.MULTIPLIERS),
+        otherwise=Cause.NONE,
+    )
+    state = state._replace(status=status, cause=cause)
+    if task.has_terms:
+        ends = before.needs_test & (status >= 0)
+        state = xp.cond(ends, lambda: _finalized(task, state), lambda: state)
+    reduction = xp.maximum(reduction, progress.least_reduction)
+    setup = InnerSetup(
+        local.euclidean_gradient, problem.unit, problem.lengths, problem.noise, reduction
+    )
+    return state.only_if(before.needs_test, before), setup
+
+
+def _after_check(
+    task: Task, state: SolverState, local: ScaledPoint, check: CheckOutcome, moves: Array
+) -> SolverState:
+    """Take the check's step if it `moves`. If the minimum is still far, tighten the tolerance."""
+    if not task.checks_second_order:
+        return state
+    problem = local.problem
+    steps, evaluations = state.steps + xp.integer(moves), state.evaluations + check.evaluations
+    is_far = check.is_complete & ~check.passed & (check.shortfall > 1)
+    residual = local.scaled_residual(default_rtol(task.cost), floor=1)
+    tighter = xp.minimum(state.tightening, residual) * xp.clip(1 / check.shortfall, *_TIGHTENING)
+    return state.at(problem, xp.select(moves, check.iterate, local.iterate))._replace(
+        steps=steps,
+        evaluations=evaluations,
+        history=recorded(
+            state.history, moves, steps, problem, check.iterate, check.step_size, evaluations
+        ),
+        is_hard=state.is_hard | is_far,
+        tightening=xp.where(is_far, tighter, state.tightening),
+        failed_checks=state.failed_checks + xp.integer(~check.found_lower),
+    )
+
+
+def _finalized(task: Task, state: SolverState) -> SolverState:
+    """Move to the point that the outer method wants returned."""
+    solution, evaluations = task.outer.finalize(state.outer, state.solution, state.status > 0)
+    state = state._replace(**solution._asdict(), evaluations=state.evaluations + evaluations)
+    if (history := state.history) is None:
+        return state
+    shown = task.outer.present(state.point, state.value, state.aux)
+    last = jax.tree.map(lambda x: x[state.steps], history)._replace(
+        value=shown.value,
+        grad_norm=state.grad_norm,
+        point=None if history.point is None else shown.point,
+    )
+    history = jax.tree.map(
+        lambda x, new: xp.overwrite_row(x, True, state.steps, new), history, last
+    )
+    return state._replace(history=history)
