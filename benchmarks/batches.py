@@ -35,7 +35,9 @@ def against_a_loop(effort: Effort) -> Table:
             "`multistart`": lambda U, atol, case=case: sx.multistart(
                 case.cost, U, case.args, atol=atol, jit=True
             ),
-            "`map_basins`": lambda U, _, case=case: sx.map_basins(case.cost, U, case.args, jit=True).result,
+            "`map_basins`": lambda U, _, case=case: (
+                sx.map_basins(case.cost, U, case.args, jit=True).result
+            ),
             "`jit(vmap(minimize))`": jax.jit(jax.vmap(one)),
         }
         field = {

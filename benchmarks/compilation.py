@@ -24,7 +24,9 @@ def _solve(count: int = 0, **options):
 
 def _list(count: int):
     start, targets = cases.haar(np.random.default_rng(0), (2, count, 3, 3))
-    return lambda: sx.minimize(lambda x, B: jnp.sum((jnp.stack(x) - B) ** 2), list(start), targets, jit=True)
+    return lambda: sx.minimize(
+        lambda x, B: jnp.sum((jnp.stack(x) - B) ** 2), list(start), targets, jit=True
+    )
 
 
 def _training(optimizer, depth: int):

@@ -43,7 +43,9 @@ def _constraints(count: int):
     terms, args = [sx.terms.AtMost(lambda u, C: C @ u - 0.5)], jnp.asarray(np.stack(centres))
 
     def contender():
-        seconds, result = clock(lambda: sx.minimize(lambda u, C: u[0], start, args, terms=terms, jit=True))
+        seconds, result = clock(
+            lambda: sx.minimize(lambda u, C: u[0], start, args, terms=terms, jit=True)
+        )
         return seconds / int(result.evaluations)
 
     return contender

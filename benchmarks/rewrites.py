@@ -42,7 +42,7 @@ def _step(shape, leaves=1):
 def _sum(count):
     A, start = np.random.default_rng(0).normal(size=(count, 8, 8)), np.eye(8, 3)
     return lambda: sx.minimize(
-        lambda U: sum(jnp.sum((U.T @ X @ U) ** 2) for X in A), start, atol=1e-3
+        lambda U: sum(jnp.sum((U.T @ X @ U) ** 2) for X in A), start, atol=1e-3, jit=True
     )
 
 
@@ -83,7 +83,11 @@ def _rewrites() -> dict:
         "`pivots`": (_version("partial_pivots", "take_rows", "put_rows"), *paper),
         "`operations.replace_row`": (_version("replace_row"), *ring),
         "`operations.inverse`": (_version("inverse"), *ring),
-        "`operations.matmul`": (_version("matmul"), "Adam, 5000×4×4", _step((5000, 4, 4))),
+        "`operations.matrix_product`": (
+            _version("matrix_product"),
+            "Adam, 5000×4×4",
+            _step((5000, 4, 4)),
+        ),
         "`operations.sums`": (
             _version("sums"),
             "procrustes 50000×4",

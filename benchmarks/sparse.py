@@ -31,7 +31,9 @@ def _in_numpy(U: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _ours(U: np.ndarray, weight: float):
-    return sx.minimize(roughness, U, 50 / len(U), terms=[sx.terms.L1(weight)], atol=RESIDUAL, jit=True).point
+    return sx.minimize(
+        roughness, U, 50 / len(U), terms=[sx.terms.L1(weight)], atol=RESIDUAL, jit=True
+    ).point
 
 
 def _theirs(U: np.ndarray, weight: float):

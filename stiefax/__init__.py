@@ -1,6 +1,6 @@
 """Optimisation under orthogonality constraints, UᴴU = I, in JAX."""
 
-from . import charts, costs, geodesics, optim, plot, terms
+from . import _tuning, charts, costs, geodesics, optim, plot, terms
 from .geometry.layouts import Flattened, UnitVectors
 from .geometry.marks import Generalized, Scaled
 from .geometry.masks import by_path
@@ -34,6 +34,8 @@ from .objectives.own_gradient import with_gradient
 from .solvers.gradient_check import GradientCheck, check_gradient
 from .solvers.minimize import minimize
 from .solvers.result import History, Result, Status
+
+_tuning.load()
 
 __all__ = [
     "AdaptiveLBFGS",

@@ -25,8 +25,12 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
 
 TRUE, FALSE = cast(Array, np.True_), cast(Array, np.False_)
+_SMALL = (
+    32  # rows, up to which NumPy's general solver is faster than a call to SciPy's triangular one
+)
 _PYTHON = frozenset({bool, int, float, complex})
-_HOST = _PYTHON | {np.ndarray, *np.sctypeDict.values()}
+_SCALARS = frozenset(np.sctypeDict.values())
+_HOST = _PYTHON | _SCALARS | {np.ndarray}
 
 
 def is_host(x: object) -> bool:
@@ -41,25 +45,23 @@ def namespace(*arrays: object) -> ModuleType:
     return np
 
 
-def _elementwise(name: str) -> Callable[..., Array]:
+def _unary(name: str) -> Callable[[Number], Array]:
     on_host, in_jax = getattr(np, name), getattr(jnp, name)
+    return lambda x: on_host(x) if type(x) in _HOST else in_jax(x)
 
-    def function(*arrays: Number) -> Array:
-        for x in arrays:
-            if type(x) not in _HOST:
-                return in_jax(*arrays)
-        return on_host(*arrays)
 
-    return function
+def _binary(name: str) -> Callable[[Number, Number], Array]:
+    on_host, in_jax = getattr(np, name), getattr(jnp, name)
+    return lambda a, b: on_host(a, b) if type(a) in _HOST and type(b) in _HOST else in_jax(a, b)
 
 
 def _of_first(name: str) -> Callable[..., Array]:
     return lambda x, *args, **options: getattr(namespace(x), name)(x, *args, **options)
 
 
-sqrt, isfinite, nan_to_num, sign = map(_elementwise, ("sqrt", "isfinite", "nan_to_num", "sign"))
-minimum, maximum, hypot = map(_elementwise, ("minimum", "maximum", "hypot"))
-cos, sin, arctan2 = map(_elementwise, ("cos", "sin", "arctan2"))
+sqrt, isfinite, nan_to_num = map(_unary, ("sqrt", "isfinite", "nan_to_num"))
+sign, cos, sin = map(_unary, ("sign", "cos", "sin"))
+minimum, maximum, hypot, arctan2 = map(_binary, ("minimum", "maximum", "hypot", "arctan2"))
 zeros_like, ones_like, full_like = map(_of_first, ("zeros_like", "ones_like", "full_like"))
 moveaxis, broadcast_to, sort = map(_of_first, ("moveaxis", "broadcast_to", "sort"))
 
@@ -81,13 +83,14 @@ def full(shape: Sequence[int], value: float, dtype: DTypeLike, like: object) -> 
     return namespace(like).full(tuple(shape), value, dtype)[()]
 
 
-def astype(x: Number | Flag, dtype: DTypeLike) -> Array:
+def astype(x: Any, dtype: DTypeLike) -> Array:
     """Convert an array or a number. On the host, a scalar stays a scalar, which is fast."""
     kind = type(x)
     if kind is np.ndarray:
-        return cast(Array, cast(np.ndarray, x).astype(dtype, copy=False))
+        return x if x.dtype is dtype else x.astype(dtype, copy=False)
     if kind in _HOST:
-        return (dtype.type if isinstance(dtype, np.dtype) else np.dtype(dtype).type)(x)
+        wanted = getattr(dtype, "type", None) or np.dtype(dtype).type
+        return x if kind is wanted else wanted(x)
     return jnp.asarray(x).astype(dtype)
 
 
@@ -99,16 +102,17 @@ def integer(x: Number | Flag) -> Array:
 _INT32 = np.dtype(np.int32)
 
 
-def where(condition: Flag, a: Number, b: Number) -> Array:
+def where(condition: Flag, a: Any, b: Any) -> Array:
     if type(condition) is np.bool_ or type(condition) is bool:
         chosen, other = (a, b) if condition else (b, a)
-        kind = type(other)
-        if kind is type(chosen) and kind is not np.ndarray and kind in _HOST:
-            return cast(Array, np.bool_(chosen) if kind is bool else chosen)
-        if type(chosen) in _PYTHON and isinstance(other, np.generic):
-            return cast(Array, kind(chosen))
-        if type(other) in _PYTHON and isinstance(chosen, np.generic | np.ndarray):
-            return cast(Array, chosen)
+        ours, theirs = type(chosen), type(other)
+        if ours in _PYTHON:
+            if theirs in _SCALARS or theirs is bool:
+                return (np.bool_ if theirs is bool else theirs)(chosen)
+        elif theirs in _PYTHON or (ours is theirs and ours in _SCALARS):
+            return chosen
+        if ours in _PYTHON and theirs in _PYTHON:
+            return chosen
     return namespace(condition, a, b).where(condition, a, b)[()]
 
 
@@ -272,6 +276,8 @@ def solve_triangular(L: Array, B: Array, adjoint: bool = False) -> Array:
     if namespace(L, B) is jnp:
         L = jnp.broadcast_to(L, (*B.shape[:-2], *L.shape[-2:]))
         return jax.scipy.linalg.solve_triangular(L, B, trans=trans, lower=True)
+    if L.shape[-1] <= _SMALL:
+        return np.linalg.solve(L.mT.conj() if adjoint else L, B)
     if B.ndim > 2:
         factors = np.broadcast_to(L, (*B.shape[:-2], *L.shape[-2:]))
         return stack([solve_triangular(*pair, adjoint) for pair in zip(factors, B, strict=True)])

@@ -29,11 +29,20 @@ def tunable(plain: F) -> F:
 
 def tuned_versions() -> dict[str, Callable]:
     """Return the stand-ins by name. On the plain path there are none."""
+    return _imported() if _is_wanted() and platform() == "cpu" else {}
+
+
+def load() -> None:
+    """Import the stand-ins with the package, so that the first solve does not wait for them."""
+    if os.environ.get("STIEFAX_TUNING", "") in ("", "1") and _is_wanted():
+        _imported()
+
+
+def _is_wanted() -> bool:
     choice = os.environ.get("STIEFAX_TUNING", "")
     if choice not in ("", "0", "1"):
         raise ValueError(f"STIEFAX_TUNING must be 0, 1 or unset, but it is {choice!r}.")
-    wanted = choice == "1" if choice else jax.__version_info__[:2] <= NEWEST_TESTED
-    return _imported() if wanted and platform() == "cpu" else {}
+    return choice == "1" if choice else jax.__version_info__[:2] <= NEWEST_TESTED
 
 
 @functools.cache

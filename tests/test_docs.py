@@ -45,37 +45,25 @@ def test_the_api_reference_is_complete_and_current():
     assert build_api.PAGE.read_text("utf-8") == build_api.render(), "run docs/build_api.py"
 
 
-@pytest.mark.parametrize(
-    "layer, below",
-    [
-        ("tracing", set()),
-        ("geometry", {"tracing"}),
-        ("methods", {"geometry", "tracing"}),
-        ("solvers", {"geometry", "methods", "tracing"}),
-        ("terms", {"geometry", "methods", "solvers", "tracing"}),
-        ("landscape", {"geometry", "methods", "solvers", "terms", "tracing"}),
-        ("optim", {"geometry"}),
-        ("cpu", {"geometry", "tracing"}),
-    ],
+LAYERS = ["tracing", "geometry", "objectives", "methods", "terms", "solvers", "landscape"]
+ABOVE = {name: LAYERS[:i] for i, name in enumerate(LAYERS)} | dict.fromkeys(
+    ["optim", "cpu"], LAYERS[:2]
 )
-def test_imports_point_one_way(layer, below):
+
+
+@pytest.mark.parametrize("layer", ABOVE)
+def test_imports_point_one_way(layer):
     for path in (ROOT / "stiefax" / layer).rglob("*.py"):
-        source = path.read_text("utf-8")
-        allowed = {
-            "_devices",
-            "_sharding",
-            "_tuning",
-            "_values",
-            *below,
-            *["terms"] * (path.stem == "minimize"),
-        }
+        source, depth = path.read_text("utf-8"), len(path.relative_to(ROOT).parts) - 1
         assert "._src" not in source
-        assert layer == "cpu" or not re.search("optimization_barrier|xla_|jax.extend", source), (
-            path.name
-        )
+        assert layer == "cpu" or not re.search("optimization_barrier|xla_|jax.extend", source), path
         for node in ast.walk(ast.parse(source)):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.level == len(path.relative_to(ROOT).parts) - 1
-            ):
-                assert node.module.split(".")[0] in allowed, path.name
+            if isinstance(node, ast.ImportFrom) and node.level == depth:
+                folder = (node.module or node.names[0].name).split(".")[0]
+                assert folder.startswith("_") or folder in ABOVE[layer], path
+
+
+def test_one_line_of_the_solver_assigns_converged():
+    files = [x for name in LAYERS[2:6] for x in (ROOT / "stiefax" / name).rglob("*.py")]
+    users = [x.name for x in files if "Status.CONVERGED)" in x.read_text("utf-8")]
+    assert users == ["termination.py"]

@@ -13,7 +13,7 @@ VERSIONS: dict[str, Callable] = {
     "inverse": operations.inverse,
     "jitted": options.jitted,
     "lane_depth": lanes.lane_depth,
-    "matrix_product": operations.matmul,
+    "matrix_product": operations.matrix_product,
     "partial_pivots": pivots.partial_pivots,
     "put_rows": pivots.put_rows,
     "replace_row": operations.replace_row,

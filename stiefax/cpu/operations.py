@@ -23,7 +23,7 @@ _SHORT_ROW = 256  # entries
 _LARGE = 64  # rows, from which AU is faster as (UᴴA)ᴴ
 
 
-def matmul(plain: Callable, X: Array, Y: Array) -> Array:
+def matrix_product(plain: Callable, X: Array, Y: Array) -> Array:
     (m, k), n, count = X.shape[-2:], Y.shape[-1], math.prod(X.shape[:-2])
     if not isinstance(count, int) or count < _LONG_STACK:
         fuses = m * k * n <= _FUSED

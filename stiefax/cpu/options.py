@@ -54,7 +54,7 @@ def jitted(plain: Callable, program: Callable, work: Work) -> Callable:
 
     def call(*data: Any) -> Any:
         nonlocal chosen
-        if not _is_alone_on_a_cpu(data):
+        if not (chosen and work == "host") and not _is_alone_on_a_cpu(data):
             return untuned(*data)
         chosen = chosen or tuned(program, data, work)
         return chosen(*data)

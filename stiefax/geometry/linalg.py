@@ -23,7 +23,7 @@ def epsilon(dtype: DTypeLike) -> float:
 
 def adjoint(X: Array) -> Array:
     """Return Xᴴ."""
-    return X.mT.conj() if xp.is_complex(X) else X.mT
+    return X.mT.conj() if X.dtype.kind == "c" else X.mT
 
 
 def hermitian(X: Array) -> Array:
@@ -50,16 +50,16 @@ def _identities(shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 def scale(factor: Array | float, X: Array) -> Array:
     """Return factor·X in the dtype of X."""
-    return xp.astype(factor, X.dtype) * X
+    return (factor if type(factor) is X.dtype.type else xp.astype(factor, X.dtype)) * X
 
 
 def matmul(X: Array, Y: Array) -> Array:
     """Return XY at full precision."""
-    if not (xp.is_host(X) and xp.is_host(Y)):
+    if type(X) is not np.ndarray or type(Y) is not np.ndarray:
         return matrix_product(jnp.asarray(X), jnp.asarray(Y))
     if X.shape[-1] == 1:  # NumPy would call BLAS once for each matrix of a stack
         return X * Y
-    return X @ Y
+    return X.dot(Y) if X.ndim == Y.ndim == 2 else X @ Y
 
 
 @tunable
@@ -90,12 +90,12 @@ def vecmat(v: Array, X: Array) -> Array:
 
 def products(X: Array, Y: Array) -> Array:
     """Return the terms of Re⟨X, Y⟩, entry by entry."""
-    return (X.conj() * Y).real if xp.is_complex(X) else X * Y.real
+    return (X.conj() * Y).real if X.dtype.kind == "c" else X * Y.real
 
 
 def inner(X: Array, Y: Array) -> Array:
     """Return Re⟨X, Y⟩, summed over all axes."""
-    return np.vdot(X, Y).real if xp.is_host(X) and xp.is_host(Y) else products(X, Y).sum()
+    return np.vdot(X, Y).real if type(X) is type(Y) is np.ndarray else products(X, Y).sum()
 
 
 def column_inners(X: Array, Y: Array) -> Array:

@@ -103,7 +103,7 @@ def prepare_point(
     """Do as `prepare`, and hold the cost to the precision that a solve would."""
     objective, arrays = prepare(cost, U, args, constrained, has_aux, "U")
     if is_direct((objective, arrays)):
-        objective = with_measured_precision(objective, arrays)[0]
+        objective = with_measured_precision(objective, arrays)
     return objective, arrays
 
 

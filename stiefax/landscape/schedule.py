@@ -18,12 +18,12 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._devices import platform
 from .._types import PyTree
-from ..objectives.precision import with_measured_precision
 from ..objectives.problem import UNLIMITED
-from ..solvers.direct import CompiledDriver, HostDriver
+from ..solvers.direct import DirectSolve
 from ..solvers.execution import Placement, seconds_per_evaluation
 from ..solvers.monitor import Monitor, interruptible
 from ..solvers.result import Result, Status
+from ..solvers.state import SolverState
 from ..solvers.task import Task
 from ..tracing.compiling import Work, run_compiled
 from ..tracing.host import to_host
@@ -43,7 +43,7 @@ class _Observer(Monitor):
         super().__init__()
         self.observe = observe
 
-    def review(self, steps: int, result: Callable[[], Result]) -> Status | None:
+    def review(self, state: SolverState, result: Callable[[], Result]) -> Status | None:
         return Status.STOPPED if self.observe(result()) else None
 
 
@@ -93,15 +93,15 @@ class Schedule:
                 [x[row] for x in self.starts],
                 self.task.with_settings(atol=self.atol[row]),
             )
-            cost, evaluations = with_measured_precision(task.cost, start)
-            driver = HostDriver(task.with_cost(cost), start, Monitor(deadline))
+            solve = DirectSolve(task, start, self.placement, Monitor(deadline))
             try:
-                self.placement.charge(int(driver.solve(evaluations).evaluations))
+                solve.run()
             finally:
-                if driver.has_begun:
-                    self._enter_one(row, driver.result())
+                if solve.has_begun:
+                    self._enter_one(row, solve.result())
 
     def _enter_one(self, row: int, result: Result) -> None:
+        result = dataclasses.replace(result, method=self.task.method)
         self.results.enter(np.array([row]), jax.tree.map(lambda x: x[None], to_host(result)))
 
     def _solve(self, deadline: float) -> None:
@@ -197,11 +197,8 @@ class Schedule:
                 self._enter_one(rows[0], result)
             return self.results.closed or self.timed_out
 
-        driver = CompiledDriver(
-            self.task.with_settings(atol=atol), starts, _Observer(enter), batched
-        )
-        driver.solve()
-        enter(driver.result())
+        task = self.task.with_settings(atol=atol)
+        enter(DirectSolve(task, starts, Placement(True, task, (), None), _Observer(enter)).run())
 
     def _place(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         """Put the arrays of a tree on the mesh, or on the default device."""

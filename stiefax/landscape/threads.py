@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
@@ -14,7 +13,7 @@ def as_configured(function: Callable) -> Callable:
     """Return a function that runs, on any thread, under the settings that hold here and now."""
     values = [setting.value for setting in _SETTINGS]
 
-    def call(*args: Any) -> Any:
+    def call(*args: object) -> object:
         with contextlib.ExitStack() as stack:
             for setting, value in zip(_SETTINGS, values, strict=True):
                 if setting.value != value:

@@ -91,6 +91,11 @@ class Objective(abc.ABC):
         """The evaluations that one Hessian product makes."""
         return 1 if self.has_hessian else 2
 
+    @property
+    def product_error(self) -> float:
+        """The relative error of a Hessian product: a few roundings, or that of differences."""
+        return 8 * self.epsilon if self.has_hessian else self.epsilon ** (2 / 3)
+
     def near(self, aux: PyTree) -> Self:
         """Return the objective, warm-started for points near one where it gave `aux`."""
         return self
@@ -114,9 +119,7 @@ class Objective(abc.ABC):
 
     def linearize(self, point: Vector) -> tuple[Evaluation, Operator]:
         """Evaluate, and return the Euclidean Hessian too."""
-        if not self.has_hessian:
-            return self.evaluate(point), functools.partial(self._difference, point)
-        if xp.is_host(point[0]):
+        if xp.is_host(point[0]) or not self.has_hessian:
             return self.evaluate(point), functools.partial(self.hessian_product, point)
 
         def gradient(point: Vector) -> tuple[Vector, tuple]:
@@ -126,8 +129,11 @@ class Objective(abc.ABC):
         euclidean, hessian, rest = jax.linearize(gradient, point, has_aux=True)
         return Evaluation(*rest, euclidean), hessian
 
-    @staged
     def hessian_product(self, point: Vector, vector: Vector) -> Vector:
+        return (self._derivative if self.has_hessian else self._difference)(point, vector)
+
+    @staged
+    def _derivative(self, point: Vector, vector: Vector) -> Vector:
         return jax.jvp(lambda x: self.evaluate(x).gradient, (point,), (vector,))[1]
 
     def _difference(self, point: Vector, vector: Vector) -> Vector:
@@ -177,6 +183,9 @@ class TracedCost(Objective):
         space = without_metrics(self.space)
         return self if space is self.space else dataclasses.replace(self, space=space)
 
+    def in_single(self) -> Self:
+        return dataclasses.replace(self, is_single=True)
+
     def blank_aux(self, like: Array) -> PyTree:
         """Return zeros in the form of the auxiliary output."""
 
@@ -186,3 +195,24 @@ class TracedCost(Objective):
             return xp.full(x.shape, 0, x.dtype, like)
 
         return jax.tree.map(zeros, self.function.program.outputs[1]) if self.has_aux else None
+
+
+class Differenced(Objective):
+    """A cost whose Hessian products are differences, which the host need not compile."""
+
+    def __init__(self, cost: Objective) -> None:
+        self.cost, self.space = cost, cost.space
+
+    def __call__(self, point: Vector) -> tuple[Array, PyTree]:
+        return self.cost(point)
+
+    def evaluate(self, point: Vector) -> Evaluation:
+        return self.cost.evaluate(point)
+
+    @property
+    def programs(self) -> list[Program]:
+        return self.cost.programs
+
+    @property
+    def has_hessian(self) -> bool:
+        return False

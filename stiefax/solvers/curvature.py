@@ -16,7 +16,6 @@ from ..geometry.linalg import gram, matmul, ratio
 from ..geometry.vectors import Operator, Vector, add, add_scaled, scaled, zeros_like
 from ..objectives.scaling import ScaledPoint
 
-_ROUNDING = 8  # the error of a curvature, in units of ε times the typical one
 # Of the probe's square along one axis. Once less is left, no eigenvector can have been missed
 # unless the probe began almost orthogonal to it, which has a chance of 1%.
 _RETURNED = 1e-4
@@ -62,8 +61,12 @@ class QuadraticModel:
         self.local, self.space, self.sizes = local, space, space.sizes(iterate.point)
         leaves = local.gradient_scales, iterate.normal_norms, space.norms(iterate.gradient)
         self.shifts, self.typical = [], []
+        # In float32 the error of differences would hide too much, and trial steps must tell.
+        error = (
+            problem.objective.product_error if problem.objective.is_double else 8 * problem.epsilon
+        )
         for scale, normal, slope, size in zip(*leaves, self.sizes, strict=True):
-            of_rounding = _ROUNDING * problem.epsilon * (scale + normal) / size
+            of_rounding = error * (scale + normal) / size
             self.shifts.append(of_rounding + 2 * slope / xp.where(normal > 0, 1, size))
             self.typical.append(scale / size + self.shifts[-1])
         self.compliances = [ratio(1, x, 0) for x in self.typical]

@@ -1,9 +1,10 @@
 """A solve outside any JAX transformation, whose outer loop runs in Python.
 
-Its parts run on the host or compiled. Either way the inner iterations pause now and then, so that
-the solve can be watched, timed and interrupted. A pause does not change the path.
+Its parts run on the host or compiled. Either way the inner iterations go in chunks, between which
+the solve can be watched, timed, interrupted and revised. A pause does not change the path.
 """
 
+import abc
 import functools
 import math
 import time
@@ -15,184 +16,216 @@ from jax import Array
 
 from .. import _arrays as xp
 from .._types import PyTree
-from ..objectives.precision import with_measured_precision
 from ..objectives.problem import UNLIMITED
 from ..tracing.compiling import Work, run_compiled
-from ..tracing.host import to_device, to_host
+from ..tracing.host import run_on_host, to_device, to_host
 from .driver import Driver, as_tuned
 from .execution import CHUNK, ChunkSize, Placement
 from .inner import InnerLoop, InnerState, Limits, is_due
 from .monitor import Monitor, ended, interruptible, unstarted
 from .result import Result, Status
+from .revision import Revision
 from .state import UNTESTED, SolverState, initial_state, result_of
 from .task import Task
 from .termination import InnerSetup, termination_test
 
 
-def solve_directly(task: Task, arrays: list, placement: Placement, monitor: Monitor) -> Result:
-    """Solve from the arrays of a user's start. One that grows long on the host moves to XLA."""
-    driver: DirectDriver | None = None
+class DirectSolve:
+    """A solve from the arrays of a user's start. A new driver takes over whenever it is revised."""
 
-    def so_far(status: Status | None = None) -> Result:
-        status = status or Status.STOPPED
-        return ended(driver.result() if driver else unstarted(task, arrays, status), status)
-
-    with interruptible(so_far):
-        cost, evaluations = with_measured_precision(task.cost, arrays)
-        task = task.with_cost(cost) if evaluations else task
-        if not placement.on_host:
-            driver = CompiledDriver(task, arrays, monitor)
-            driver.solve(evaluations)
-            return so_far(driver.stop)
-        driver = host = HostDriver(task, arrays, monitor, placement.most_evaluations)
-        state = host.solve(evaluations)
-        placement.charge(int(state.evaluations))
-        if state.status < 0 and host.stop is None:
-            driver = CompiledDriver(task, host.arrays, monitor)
-            driver.result = host.result
-            driver.run(to_device(state._replace(status=xp.integer(UNTESTED))))
-        return so_far(driver.stop)
-
-
-class DirectDriver(Driver):
-    """`result` gives that of the last pause. `stop` is the monitor's status, if it has stopped."""
-
-    def __init__(self, task: Task, arrays: list, monitor: Monitor) -> None:
-        super().__init__(task)
-        self.arrays, self.monitor = arrays, monitor
-        self.stop: Status | None = None
+    def __init__(self, task: Task, arrays: list, placement: Placement, monitor: Monitor) -> None:
+        self.arrays, self.placement, self.monitor = arrays, placement, monitor
+        self.revision = Revision(task, placement)
         self.result: Callable[[], Result] = lambda: unstarted(task, arrays, Status.STOPPED)
+        self.stop: Status | None = None  # the monitor's reason to stop
+        self.has_begun = False
+
+    def run(self) -> Result:
+        """Return the result, which has no final status if the monitor has stopped the solve."""
+        state = None
+        with interruptible(lambda: ended(self.result(), Status.STOPPED)):
+            while state is None or (self.revision.is_pending and self.stop is None):
+                self.revision.is_pending = False
+                driver = (HostDriver if self.revision.on_host else CompiledDriver)(self)
+                state = driver.begin() if state is None else driver.resume(state)
+            self.placement.charge(self.revision.host_evaluations(state))
+            return self.result()
+
+
+class DirectDriver(Driver, abc.ABC):
+    def __init__(self, solve: DirectSolve) -> None:
+        super().__init__(solve.revision.task)
+        self.solve, self.monitor, self.revision = solve, solve.monitor, solve.revision
+
+    @abc.abstractmethod
+    def begin(self) -> SolverState: ...
+
+    @abc.abstractmethod
+    def placed(self, tree: PyTree) -> PyTree: ...
+
+    @abc.abstractmethod
+    def init(self, stage: int, state: SolverState, setup: InnerSetup) -> InnerState: ...
+
+    @abc.abstractmethod
+    def chunk(
+        self, stage: int, state: SolverState, setup: InnerSetup, inner: InnerState, limits: Limits
+    ) -> tuple[InnerState, SolverState, Callable[[], Result]]:
+        """Run the inner iterations up to the limits, or for as long as suits this driver."""
+
+    def resume(self, state: SolverState) -> SolverState:
+        return self.run(
+            self.placed(self.revision.restarted(state)._replace(status=xp.integer(UNTESTED)))
+        )
 
     def may_go_on(self) -> bool:
-        return self.stop is None
+        return self.solve.stop is None and not self.revision.is_pending
 
-    def _pause(self, steps: Array, result: Callable[[], Result]) -> None:
-        self.result = result
-        self.stop = self.monitor.review(int(xp.fetched(steps).max()), result)
+    def iterate(
+        self, stage: int, state: SolverState, setup: InnerSetup, inner: InnerState | None = None
+    ) -> SolverState:
+        if not self.may_go_on():
+            return state
+        inner, after = inner or self.init(stage, state, setup), state
+        while True:
+            steps = int(xp.fetched(after.steps).max()) + 1 if self.monitor.callback else UNLIMITED
+            limits = Limits(steps, self.revision.next_review)
+            inner, after, result = self.chunk(stage, state, setup, inner, limits)
+            self.pause(after, result)
+            if self.solve.stop is None and (extra := self.revision.review(after)):
+                evaluations = self.placed(xp.fetched(after.evaluations) + extra)
+                inner, after = (
+                    inner._replace(evaluations=evaluations),
+                    after._replace(evaluations=evaluations),
+                )
+            if not (self.may_go_on() and is_due(self.task, stage, after).any()):
+                return after
+
+    def pause(self, state: SolverState, result: Callable[[], Result]) -> None:
+        self.solve.result = result
+        self.solve.stop = self.monitor.review(state, result)
 
 
 class HostDriver(DirectDriver):
-    """Only the cost and its derivatives are compiled. It breaks off at `most_evaluations`."""
+    """Only the cost and its derivatives are compiled."""
 
-    def __init__(
-        self, task: Task, arrays: list, monitor: Monitor, most_evaluations: int = UNLIMITED
-    ) -> None:
-        super().__init__(to_host(task), [np.array(x) for x in arrays], monitor)
-        self.most_evaluations, self.has_begun = most_evaluations, False
+    def __init__(self, solve: DirectSolve) -> None:
+        super().__init__(solve)
+        self.task = to_host(self.task)
+        solve.arrays = [np.array(x) for x in solve.arrays]  # a callback may change the user's
 
-    def solve(self, evaluations: int) -> SolverState:
+    def placed(self, tree: PyTree) -> PyTree:
+        return to_host(tree)
+
+    def begin(self) -> SolverState:
         with np.errstate(all="ignore"):
-            state = initial_state(self.task, self.task.space.pack(self.arrays), evaluations)
-            self.result, self.has_begun = self._result_of(lambda: state), True
-            return self.run(state)
+            state = initial_state(self.task, self.task.space.pack(self.solve.arrays))
+        self.solve.result, self.solve.has_begun = self._result_of(lambda: state), True
+        return self.run(state)
+
+    @np.errstate(all="ignore")
+    def run(self, state: SolverState) -> SolverState:
+        return super().run(state)
 
     def _result_of(self, state: Callable[[], SolverState]) -> Callable[[], Result]:
         """A result takes as long as a step, so it is made only if it is asked for."""
 
         def result() -> Result:
             with np.errstate(all="ignore"):
-                return result_of(self.task, self.arrays, state())
+                return result_of(self.task, self.solve.arrays, state())
 
         return result
 
     def test(self, state: SolverState) -> tuple[SolverState, InnerSetup]:
         tested, setup = termination_test(self.task, state, self.monitor.deadline)
-        self._pause(tested.steps, self._result_of(lambda: tested))
+        self.pause(tested, self._result_of(lambda: tested))
         return tested, setup
 
-    def iterate(self, stage: int, state: SolverState, setup: InnerSetup) -> SolverState:
-        loop, monitor = InnerLoop(self.task, stage, state, setup), self.monitor
-        inner = loop.init()
+    def init(self, stage: int, state: SolverState, setup: InnerSetup) -> InnerState:
+        self.loop = InnerLoop(self.task, stage, state, setup)
+        return self.loop.init()
 
-        def may_go_on(limits: Limits, until: float, latest: InnerState) -> xp.Flag:
-            self.result = self._result_of(lambda: loop.finish(latest))  # for Ctrl-C
-            return limits.allow(latest) and time.perf_counter() < until
+    def chunk(
+        self, stage: int, state: SolverState, setup: InnerSetup, inner: InnerState, limits: Limits
+    ) -> tuple[InnerState, SolverState, Callable[[], Result]]:
+        loop, deadline, first = self.loop, self.monitor.deadline, inner
+        until = min(deadline, time.perf_counter() + CHUNK if self.monitor.bar else math.inf)
 
-        while self.may_go_on() and is_due(self.task, stage, state):
-            if state.evaluations >= self.most_evaluations:
-                break
-            steps = inner.steps + 1 if monitor.callback else UNLIMITED
-            limits = Limits(steps, self.most_evaluations)
-            until = min(monitor.deadline, time.perf_counter() + CHUNK if monitor.bar else math.inf)
-            going = functools.partial(may_go_on, limits, until)
-            inner = loop.run(inner, going, deadline=monitor.deadline)
-            state = loop.finish(inner)
-            self._pause(state.steps, self._result_of(lambda state=state: state))  # type: ignore[misc]
-        return state
+        def may_go_on(latest: InnerState) -> xp.Flag:
+            self.solve.result = self._result_of(lambda: loop.finish(latest))  # for Ctrl-C
+            return limits.allow(latest) and (latest is first or time.perf_counter() < until)
+
+        inner = loop.run(inner, may_go_on, deadline=deadline)
+        after = loop.finish(inner)
+        return inner, after, self._result_of(lambda: after)
 
 
 class CompiledDriver(DirectDriver):
-    """A stage is compiled when it is first needed. If `batched`, the arrays and `atol` have a
-    leading axis."""
+    """A stage is compiled when it is first needed.
 
-    def __init__(self, task: Task, arrays: list, monitor: Monitor, batched: bool = False) -> None:
-        super().__init__(task, arrays, monitor)
-        self.batched, self.chunk = batched, ChunkSize(task.cost, len(arrays[0]) if batched else 1)
+    It solves a batch if `atol` has a leading axis, as the arrays of the start then do.
+    """
 
-    def solve(self, evaluations: int = 0) -> None:
-        task, spent = (
-            self.task,
-            np.full(len(self.arrays[0]) if self.batched else (), evaluations, np.int32),
-        )
-        if task.measures_scales or task.needs_finite_input:
-            state = self._call(_initial, self.arrays, spent)
+    def __init__(self, solve: DirectSolve) -> None:
+        super().__init__(solve)
+        self.arrays, self.width = solve.arrays, np.shape(self.task.settings.atol)
+        self.size = ChunkSize(self.task.cost, math.prod(self.width))
+        self.evaluations = 0  # from which the next chunk is measured
+
+    def placed(self, tree: PyTree) -> PyTree:
+        return to_device(tree)
+
+    def begin(self) -> SolverState:
+        if self.task.measures_scales or self.task.needs_finite_input:
+            state = self._call(_initial, self.arrays)
             if not state.needs_test.any():  # the start is bad
                 result = self._call(_result, self.arrays, state)
-                self.result = lambda: result
-        else:  # a small solve is brief, and without scales to measure it needs only two calls
-            state, setup, inner = self._call(_begin, self.arrays, spent)
-            state = self._chunks(0, state, setup, inner, evaluations + task.test_evaluations, 0)
-        self.run(state)
+                self.solve.result = lambda: result
+        else:  # without scales to measure, a brief solve needs only two calls
+            self.evaluations = self.task.test_evaluations
+            state = self.iterate(0, *self._call(_begin, self.arrays))
+        return self.run(state)
 
     def test(self, state: SolverState) -> tuple[SolverState, InnerSetup]:
-        state, setup, result = self._call(_test, self.arrays, state)
-        self._pause(state.steps, lambda: result)
+        if self.revision.began_on_host:  # the few tests that are left do not repay a compilation
+            state, setup = run_on_host(termination_test, self.task, state, self.monitor.deadline)
+            state, setup, result = to_device(
+                (state, setup, run_on_host(result_of, self.task, self.arrays, state))
+            )
+        else:
+            state, setup, result = self._call(_test, self.arrays, state)
+        self.pause(state, lambda: result)
         return state, setup
 
-    def iterate(self, stage: int, state: SolverState, setup: InnerSetup) -> SolverState:
-        if not self.may_go_on():
-            return state
-        inner = self._call(_init, state, setup, stage=stage)
-        return self._chunks(stage, state, setup, inner, *self._counts(stage, state))
+    def init(self, stage: int, state: SolverState, setup: InnerSetup) -> InnerState:
+        self._note(stage, state)
+        return self._call(_init, state, setup, stage=stage)
 
-    def _counts(self, stage: int, state: SolverState) -> tuple[int, int]:
+    def chunk(
+        self, stage: int, state: SolverState, setup: InnerSetup, inner: InnerState, limits: Limits
+    ) -> tuple[InnerState, SolverState, Callable[[], Result]]:
+        evaluations = min(limits.evaluations, self.evaluations + self.size.evaluations)
+        limits, began = (
+            Limits(*(np.array(x, np.int32) for x in (limits.steps, evaluations))),
+            time.perf_counter(),
+        )
+        inner, after, result = self._call(
+            _iterate, self.arrays, state, setup, inner, limits, stage=stage, work="solve"
+        )
+        if self._note(stage, after):
+            self.size.adapt(began)
+        return inner, after, lambda: result
+
+    def _note(self, stage: int, state: SolverState) -> bool:
+        """Keep the count of the solve that is furthest behind, and tell whether any goes on."""
         going = is_due(self.task, stage, state)
-        return int(np.asarray(state.evaluations)[going].min()), int(np.asarray(state.steps).max())
-
-    def _chunks(
-        self,
-        stage: int,
-        state: SolverState,
-        setup: InnerSetup,
-        inner: InnerState,
-        evaluations: int,
-        steps: int,
-    ) -> SolverState:
-        """Run the inner iterations, which have come to these counts."""
-        while True:
-            counts = (
-                steps + 1 if self.monitor.callback else UNLIMITED,
-                evaluations + self.chunk.evaluations,
-            )
-            limits, began = (
-                Limits(*(np.array(min(x, UNLIMITED), np.int32) for x in counts)),
-                time.perf_counter(),
-            )
-            inner, after, result = self._call(
-                _iterate, self.arrays, state, setup, inner, limits, stage=stage, work="solve"
-            )
-            if goes_on := is_due(self.task, stage, after).any():
-                self.chunk.adapt(began)
-            self._pause(after.steps, lambda result=result: result)  # type: ignore[misc]
-            if not (goes_on and self.may_go_on()):
-                return after
-            evaluations, steps = self._counts(stage, after)
-            del after, result  # each holds a point
+        if going.any():
+            self.evaluations = int(np.asarray(state.evaluations)[going].min())
+        return bool(going.any())
 
     def _call(
         self, function: Callable, *args: PyTree, stage: int = 0, work: Work = "once"
     ) -> PyTree:
-        if self.batched:
+        if self.width:
             return run_compiled(_for_each, function, self.task, stage, *args)
         return run_compiled(function, self.task, stage, *args, work=work)
 
@@ -205,8 +238,8 @@ def _for_each(function: Callable, task: Task, stage: int, *args: PyTree) -> PyTr
     return jax.vmap(one, (0, *axes))(task.settings.atol, *args)
 
 
-def _initial(task: Task, _: int, arrays: list, evaluations: Array) -> SolverState:
-    return initial_state(task, task.space.pack(arrays), evaluations)
+def _initial(task: Task, _: int, arrays: list) -> SolverState:
+    return initial_state(task, task.space.pack(arrays))
 
 
 def _result(task: Task, _: int, arrays: list, state: SolverState) -> Result:
@@ -223,8 +256,8 @@ def _init(task: Task, stage: int, state: SolverState, setup: InnerSetup) -> Inne
     return InnerLoop(task, stage, state, setup).init()
 
 
-def _begin(task: Task, _: int, arrays: list, evaluations: Array) -> tuple:
-    state, setup = termination_test(task, _initial(task, 0, arrays, evaluations))
+def _begin(task: Task, _: int, arrays: list) -> tuple:
+    state, setup = termination_test(task, _initial(task, 0, arrays))
     return state, setup._replace(euclidean_gradient=()), _init(task, 0, state, setup)
 
 

@@ -13,10 +13,11 @@ from ..objectives.problem import UNLIMITED
 from ..tracing.host import Account, suits_host
 from .task import Task
 
-# The host spends some 0.25 ms more on an evaluation than the compiled loop, and as much again for
-# so many entries of the point. A compilation takes about 2 s. Terms lengthen both alike.
-_EVALUATIONS_PER_COMPILATION = 8000
-_ENTRIES = 8000
+# The host spends some 0.6 ms more on an evaluation than the compiled loop, and as much again for so
+# many entries of the point. A compilation takes about 2.5 s. Terms lengthen both alike.
+_EVALUATIONS_PER_COMPILATION = 4000
+_ENTRIES = 40_000
+_INNER_LOOP = 0.6  # its share of a compilation
 _USUAL_EVALUATIONS = 100  # of a solve
 _AMPLE_TIME = 30.0  # seconds of `max_time`, from which a compilation is a small part of it
 
@@ -43,7 +44,7 @@ class Placement:
     def __init__(
         self, jit: Jit, task: Task, inputs: PyTree, max_time: float | None, solves: int = 1
     ) -> None:
-        self.account, self.is_fixed = Account(), True
+        self.account, self.is_fixed, self.solves = Account(), True, solves
         self.share = (1 + task.space.entries / _ENTRIES) / _EVALUATIONS_PER_COMPILATION
         if not isinstance(jit, str):
             self.on_host = not jit
@@ -65,8 +66,10 @@ class Placement:
 
     @property
     def most_evaluations(self) -> int:
-        """Those after which a single solve has itself cost a compilation."""
-        return UNLIMITED if self.is_fixed else math.ceil(1 / self.share)
+        """Those after which a single solve has cost as much as compiling its inner loop."""
+        return (
+            UNLIMITED if self.is_fixed or self.solves > 1 else math.ceil(_INNER_LOOP / self.share)
+        )
 
 
 def seconds_per_evaluation(cost: TracedCost) -> float:

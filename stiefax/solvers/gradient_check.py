@@ -75,7 +75,7 @@ def check_gradient(
     if not is_direct((objective, arrays)):
         raise TypeError("check_gradient gives its answer in words, so call it outside jit or vmap.")
     check_projectable(objective.space, arrays, "U")
-    return run_on_host(_check, with_measured_precision(objective, arrays)[0], arrays)
+    return run_on_host(_check, with_measured_precision(objective, arrays), arrays)
 
 
 def _check(objective: TracedCost, arrays: list) -> GradientCheck:

@@ -14,10 +14,10 @@ from ..objectives.entry import takes_cost
 from ..objectives.preparation import prepare
 from ..terms.kinds import Term
 from ..tracing.compiling import is_direct, run_compiled
-from .direct import solve_directly
+from .direct import DirectSolve
 from .execution import Placement, check_jit
 from .implicit import differentiable_solve
-from .monitor import Monitor, deadline_after, refuse_when_traced
+from .monitor import Monitor, deadline_after, ended, refuse_when_traced
 from .progress import StepBar
 from .result import Result, Status
 from .settings import make_settings
@@ -106,7 +106,8 @@ def minimize(
     bar = StepBar() if progress else None
     with bar or contextlib.nullcontext():
         placement = Placement(jit, task, arrays, max_time)
-        result = solve_directly(task, arrays, placement, Monitor(deadline, callback, bar))
+        solve = DirectSolve(task, arrays, placement, Monitor(deadline, callback, bar))
+        result = ended(solve.run(), solve.stop or Status.STOPPED)
     if np.asarray(result.status) == Status.INVALID_START:
         check_projectable(task.space, arrays, "x0")
     return result

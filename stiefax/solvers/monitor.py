@@ -14,6 +14,7 @@ from ..tracing.callbacks import original_exceptions
 from ..tracing.host import to_device
 from .progress import StepBar
 from .result import Result, Status, trim_history
+from .state import SolverState
 from .task import Task
 
 
@@ -76,12 +77,12 @@ class Monitor:
         self.deadline, self.callback, self.bar = deadline, callback, bar
         self.steps_shown, self.errors = 0, np.geterr()
 
-    def review(self, steps: int, result: Callable[[], Result]) -> Status | None:
+    def review(self, state: SolverState, result: Callable[[], Result]) -> Status | None:
         """Return the status with which to stop, if any. `result` gives that of the solve so far."""
         if self.bar:
             shown = result()
             self.bar.show(shown.steps, shown.value, shown.grad_norm)
-        if self.callback is not None and steps > self.steps_shown:
+        if self.callback is not None and (steps := int(state.steps)) > self.steps_shown:
             self.steps_shown, so_far = steps, ended(result(), Status.STOPPED)
             try:
                 with np.errstate(**self.errors):

@@ -3,6 +3,8 @@
 The quadratic model suggests points that should be lower, and the cost is evaluated there.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from ..geometry.linalg import ratio
 from ..geometry.retractions import Polar
 from ..geometry.vectors import Operator, Vector, add_scaled, scaled, subtract
 from ..methods.line_search import Trial, try_step
+from ..objectives.objective import Differenced, TracedCost
 from ..objectives.problem import Iterate
 from ..objectives.scaling import ScaledPoint, probe_distance
 from .curvature import Curvature, QuadraticModel
@@ -23,6 +26,7 @@ from .state import SolverState
 _SHRINKING, _NEWTON_TRIALS, _TRIALS = 6, 3, 8
 _FLAT_STEP = 0.1  # long enough for a cubic or quartic term to show in float32
 _MOST_SAMPLES = 12  # of the gradient around a kink: each can uncover one more of its faces
+_MOST_NORMAL = 30  # times the gradient scale, at which the error of differences is the tolerance
 _MOST_PRODUCTS = 5000  # of a run of conjugate gradients: enough for a condition number of 1e6
 
 
@@ -84,6 +88,7 @@ def second_order_check(
     state: SolverState,
 ) -> CheckOutcome:
     """Do the check if it is `wanted`. Only an `exact` one asks for the distance too."""
+    local = _with_differences(local) if _differences_suffice(local, state) else local
     problem, model = local.problem, QuadraticModel(local, preconditioner)
     objective, tolerances = problem.objective, _STEP_TOLERANCES[problem.objective.is_double]
     tolerance = problem.number(xp.where(state.steps == 0, tolerances.of_start, tolerances.usual))
@@ -131,6 +136,31 @@ def second_order_check(
         shortfall=xp.where(found.is_indefinite, 1, found.distance / tolerance),
         evaluations=search.evaluations,
     )
+
+
+def _differences_suffice(local: ScaledPoint, state: SolverState) -> bool:
+    """Tell whether the host can spare itself the compilation of the Hessian product.
+
+    In the first check after some steps, the remaining gradient blurs the curvature as much as
+    differences do in float64, unless a large normal part cancels in them.
+    """
+    objective, space, iterate = local.problem.objective, local.problem.space, local.iterate
+    if not xp.is_host(iterate.grad_norm) or type(objective) is not TracedCost:
+        return False
+    is_first = state.steps > 0 and state.failed_checks == 0 and state.tightening == 1
+    pairs = zip(iterate.normal_norms, local.gradient_scales, strict=True)
+    is_mild = all((normal <= _MOST_NORMAL * scale).all() for normal, scale in pairs)
+    return bool(is_first and is_mild and objective.is_double) and not (
+        space.free_leaves or space.metrics
+    )
+
+
+def _with_differences(local: ScaledPoint) -> ScaledPoint:
+    objective, point = Differenced(local.problem.objective), local.iterate.point
+    problem = dataclasses.replace(local.problem, objective=objective)
+    product = functools.partial(objective.hessian_product, point)
+    hessian = problem.riemannian_hessian(point, local.euclidean_gradient, product)
+    return local._replace(problem=problem, hessian=hessian)
 
 
 def _product_limits(local: ScaledPoint, state: SolverState) -> tuple[Array, Array]:

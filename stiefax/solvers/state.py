@@ -65,7 +65,7 @@ class SolverState(NamedTuple):
         return xp.select(condition, ours, theirs)._replace(history=self.history)
 
 
-def initial_state(task: Task, start: Vector, evaluations: Array | int = 0) -> SolverState:
+def initial_state(task: Task, start: Vector) -> SolverState:
     """Project the start and check the options. The cost is not yet evaluated."""
     settings, space = task.settings, task.space
     point, (rtol, atol, _) = space.project(start), task.tolerances
@@ -89,7 +89,7 @@ def initial_state(task: Task, start: Vector, evaluations: Array | int = 0) -> So
         aux=aux,
         grad_norm=xp.astype(np.nan, space.dtype),
         steps=zero,
-        evaluations=xp.integer(evaluations),
+        evaluations=zero,
         status=status,
         cause=zero,
         history=_blank_history(task, like=point[0]),

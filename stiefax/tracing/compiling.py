@@ -1,6 +1,5 @@
 """`jax.jit` for arguments that mix arrays with other values, in a cache of bounded size."""
 
-import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -16,8 +15,9 @@ from .._values import is_traced
 CACHE_SIZE = 32  # problems whose compiled programs are kept; each holds a few megabytes
 PROGRAMS = 5 * CACHE_SIZE
 
-# What a program does: the steps of one solve, those of very many, or anything else.
-Work = Literal["solve", "many", "once"]
+# What a program does: the steps of one solve, those of very many, a part of a step on the host, or
+# anything else.
+Work = Literal["solve", "many", "host", "once"]
 
 # The `jax.named_scope` of the loop in which a solve spends its time.
 INNER_LOOP = "stiefax_inner_loop"
@@ -84,13 +84,15 @@ def _compiled(
         return function(*merge(data, structure, fixed))
 
     program.__name__ = function.__name__
-    compiled, lock, ready = jitted(program, work), threading.RLock(), False
+    run, lock, ready = jitted(program, work), threading.RLock(), False
 
     def call(*data: Any) -> Any:
         """Make threads that come during the first call wait for it, and not compile again."""
         nonlocal ready
-        with contextlib.nullcontext() if ready else lock:
-            result, ready = compiled(*data), True
+        if ready:
+            return run(*data)
+        with lock:
+            result, ready = run(*data), True
         return result
 
     return call

@@ -17,7 +17,7 @@ import numpy as np
 from .. import _arrays as xp
 from .._devices import platform
 from .._types import Jit, PyTree
-from .compiling import PROGRAMS, compiled, is_direct, run_compiled, split
+from .compiling import PROGRAMS, Work, compiled, is_direct, run_compiled, split
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ def _as_numpy(x: object) -> object:
         return x if x.ndim else x[()]
     if xp.is_host(x) or not isinstance(x, jax.Array) or xp.is_tracer(x):
         return x
-    return x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)[()]
+    return np.asarray(x)[()] if isinstance(x.dtype, np.dtype) else x
 
 
 def to_host(tree: T) -> T:
@@ -72,13 +72,15 @@ def bind(function: Callable[..., T], owner: PyTree) -> Callable[..., T]:
     """Return `function(owner, ...)` for arrays on the host, as a compiled call."""
     data, structure, fixed = split(owner)
     data, programs = [jax.device_put(x) if isinstance(x, np.ndarray) else x for x in data], {}
+    work: Work = "host" if suits_host(data) else "once"
 
     def call(*arrays: PyTree) -> T:
         leaves, form = jax.tree.flatten(arrays)
         if form not in programs:
             whole = jax.tree_util.treedef_tuple([structure, *form.children()])
-            programs[form] = compiled(function, whole, fixed + (None,) * len(leaves), "once")
-        return jax.tree.map(_as_numpy, programs[form](*data, *leaves))
+            programs[form] = compiled(function, whole, fixed + (None,) * len(leaves), work)
+        results, form = jax.tree.flatten(programs[form](*data, *leaves))
+        return form.unflatten(map(_as_numpy, results))
 
     return call
 

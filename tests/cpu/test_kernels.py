@@ -86,7 +86,7 @@ def test_a_small_solve_runs_in_kernels_unless_it_is_spread_over_devices(rng, mon
         return jnp.sum(U * (A @ U))
 
     for x0 in (start, spread):
-        result = sx.minimize(cost, x0, atol=1e-7)
+        result = sx.minimize(cost, x0, atol=1e-7, jit=True)
         assert result.converged and len(calls) == 1
         assert_allclose(result.value, np.linalg.eigvalsh(A)[:4].sum())
 
@@ -95,7 +95,7 @@ def test_a_small_solve_runs_in_kernels_unless_it_is_spread_over_devices(rng, mon
 def test_an_option_that_xla_refuses_is_done_without(monkeypatch, refused):
     for name in refused:
         monkeypatch.setitem(getattr(options, name), "xla_no_such_option", True)
-    result = sx.minimize(lambda u: u[0], np.ones(3))
+    result = sx.minimize(lambda u: u[0], np.ones(3), jit=True)
     assert_allclose(result.point, [-1, 0, 0], atol=1e-8)
 
 

@@ -14,11 +14,16 @@ from ...geometry.split import SplitVector, split_gradient
 from ...geometry.vectors import Vector, scaled, subtract
 from ...objectives.problem import Iterate, Problem
 from ..line_search import Trial, assess, initial_length, take_step
-from .scaling import PairWeight, Scaling, fading
+from .scaling import PairWeight, Scaling
 
 # A split vector can hold parts that move nothing, such as a shift along the point itself, and BFGS
 # lets them grow. It restarts when the point moves by less than this share of the step.
 _LEAST_MOVE = 0.3
+# What is left of a pair's weight in the scaling after the next update, and the period of updates.
+# With a short memory the scaling must follow the last few steps. With a long one it must hardly
+# change among them, and on the benchmark problems every fourth pair serves as well as all.
+_FAST, _SLOW = (0.7, 1), (0.93, 4)
+_FIRST_PAIRS = 10  # these all update it, as it starts from nothing
 
 
 class SplitProblem(Problem):
@@ -72,13 +77,17 @@ class InitialMatrix:
     factor: Array
     scalings: tuple[Scaling, ...]
     gamma: Array  # see `PairWeight`
+    pairs: Array  # the number kept so far
     fading: float = static()
+    period: int = static()  # of the updates of the scaling
 
     @staticmethod
     def init(problem: Problem, iterate: Iterate, long_memory: bool = False) -> "InitialMatrix":
         factor = 2 * initial_length(problem, iterate, problem.as_arrays(iterate.gradient))
         scalings = tuple(Scaling.init(x, long_memory) for x in iterate.gradient)
-        return InitialMatrix(factor, scalings, factor, fading(long_memory))
+        return InitialMatrix(
+            factor, scalings, factor, xp.integer(0), *(_SLOW if long_memory else _FAST)
+        )
 
     def apply(self, vector: Vector, factor: Array | None = None) -> Vector:
         weighted = tuple(map(Scaling.apply, self.scalings, vector))
@@ -100,30 +109,38 @@ class InitialMatrix:
             subtract(step.iterate.point, iterate.point),
         )
         s, y = scaled(step.length, direction), subtract(g, f)
-        stacks = map(_inner_products, self.scalings, direction, f, g, s, y, chord)
+        # A scaling that is updated in every step shares its pass over the arrays.
+        of_columns = [
+            x.column_pairs(*pair) * (self.period == 1)
+            for x, *pair in zip(self.scalings, s, y, strict=True)
+        ]
+        stacks = map(_inner_products, direction, f, g, y, chord, of_columns)
         totals, columns = zip(*stacks, strict=True)
         fd, gd, yy, gg, cc = map(space.total, zip(*totals, strict=True))
         step = step._replace(iterate=step.iterate._replace(grad_norm=xp.sqrt(gg)))
         sy = step.length * (gd - fd)
         pair = Pair.of(problem, assess(problem, iterate, step, fd, gd), s, y, sy, yy, xp.sqrt(cc))
-
         weight = PairWeight(pair.keep, sy, xp.where(pair.keep, sy / yy, self.gamma), self.fading)
-        update = functools.partial(Scaling.update, weight=weight)
-        scalings, yHy, yHg = zip(*map(update, self.scalings, s, y, g, columns), strict=True)
-        factor = ratio(sy, space.total(yHy), self.factor)
-        kept = xp.where(pair.keep, factor, self.factor)
-        matrix = InitialMatrix(kept, scalings, weight.gamma, self.fading)
-        return pair, matrix, factor * space.total(yHg)
+
+        def updated() -> tuple[tuple, Array, Array]:
+            update = functools.partial(Scaling.update, weight=weight)
+            scalings, yHy, yHg = zip(*map(update, self.scalings, s, y, g, columns), strict=True)
+            return scalings, space.total(yHy), space.total(yHg)
+
+        def unchanged() -> tuple[tuple, Array, Array]:
+            Hy = tuple(map(Scaling.apply, self.scalings, y))
+            return self.scalings, space.inner(y, Hy), space.inner(g, Hy)
+
+        is_due = self.period == 1 or (self.pairs < _FIRST_PAIRS) | (self.pairs % self.period == 0)
+        scalings, yHy, yHg = xp.cond(is_due, updated, unchanged)
+        factor = ratio(sy, yHy, self.factor)
+        kept, pairs = xp.where(pair.keep, factor, self.factor), self.pairs + xp.integer(pair.keep)
+        matrix = InitialMatrix(kept, scalings, weight.gamma, pairs, self.fading, self.period)
+        return pair, matrix, factor * yHg
 
 
 def _inner_products(
-    scaling: Scaling,
-    d: SplitVector,
-    f: SplitVector,
-    g: SplitVector,
-    s: SplitVector,
-    y: SplitVector,
-    chord: Array,
+    d: SplitVector, f: SplitVector, g: SplitVector, y: SplitVector, chord: Array, of_columns: list
 ) -> tuple[list[Array], list[Array]]:
     """Take all sums of one stack, whose gradient went from f to g on a step along d.
 
@@ -131,7 +148,6 @@ def _inner_products(
     """
     split = (f, d), (g, d), (y, y)
     pairs = [(a.whole, b.whole) for a, b in (*split, (g, g))] + [(chord, chord)]
-    of_columns = scaling.column_pairs(s, y)
     if xp.is_host(chord):  # BLAS is fastest there, and one pass over all arrays in XLA
         totals, columns = (
             [inner(*pair) for pair in pairs],

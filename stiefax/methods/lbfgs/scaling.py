@@ -26,9 +26,6 @@ from ...geometry.linalg import (
 )
 from ...geometry.split import SplitVector
 
-# What is left of a pair's weight after the next. With one pair, the scaling must follow the last
-# few steps. With many, it must hardly change among them.
-_FADING, _SLOW_FADING = 0.7, 0.97
 _SPREAD = 1e3  # how far a weight may differ from γ, which keeps H₀ well within float32
 _NOISE = 3  # the relative error of a weight that rests on one entry
 _MOST_FULL_ENTRIES = 4096  # of all p×p weights of a leaf, up to which they are worth their time
@@ -47,10 +44,6 @@ class PairWeight(NamedTuple):
 
     def added(self, total: Array, term: Array) -> Array:
         return self.fading * total + xp.where(self.keep, scale(1 / self.sy, term), 0)
-
-
-def fading(long_memory: bool) -> float:
-    return _SLOW_FADING if long_memory else _FADING
 
 
 class _Diagonal(NamedTuple):
@@ -188,7 +181,8 @@ class Scaling(NamedTuple):
                 )
                 pairs = (S, S), (Y, Y), (Y, G)
             else:
-                columns = columns.update(column_sums[0], column_sums[1], weight, 0, relative=False)
+                ss, yy = column_sums or paired_sums(self.column_pairs(s, y), -2)
+                columns = columns.update(ss, yy, weight, 0, relative=False)
                 columns = columns.pooled(weight, S.shape[-2])
                 weighted = scale(columns.weight, Y)
                 pairs = (S, scale(1 / columns.weight, S)), (weighted, Y), (weighted, G)
