@@ -1,71 +1,70 @@
 """Measure, write the tables of the manual, and print the targets. Run nothing else meanwhile."""
 
 import argparse
+import importlib
 import os
 import pathlib
-import shutil
 import sys
-import tempfile
 
 import jax
 
-from . import (
-    batches,
-    compilation,
-    first_calls,
-    growth,
-    real,
-    rewrites,
-    single,
-    sparse,
-    tables,
-    training,
-    transformer,
-)
+from . import tables
 from .timing import Effort, forget
 
 DOCS = pathlib.Path(__file__).parent.parent / "docs"
-
+# The module and the function of each. A module is imported only if it runs, since it may need peers.
 SECTIONS = {
-    "first_calls": first_calls.against_pymanopt,
-    "short_scripts": first_calls.against_compiling,
-    "real": real.against_pymanopt,
-    "methods": real.among_methods,
-    "peers": single.against_peers,
-    "eigensolvers": single.against_eigensolvers,
-    "sparse": sparse.compressed_modes,
-    "batches": batches.against_a_loop,
-    "paper": batches.papers_step,
-    "adam": training.step_times,
-    "digits": training.digits_losses,
-    "transformer": transformer.losses,
-    "compilation": compilation.compile_times,
-    "growth": growth.growth,
-    "memory": growth.memory,
-    "rewrites": rewrites.gains,
+    "first_calls": "first_calls.against_pymanopt",
+    "short_scripts": "first_calls.against_compiling",
+    "real": "real.against_pymanopt",
+    "methods": "real.among_methods",
+    "peers": "single.against_peers",
+    "eigensolvers": "single.against_eigensolvers",
+    "sparse": "sparse.compressed_modes",
+    "pose_graphs": "public.pose_graphs",
+    "public": "public.sparse_problems",
+    "poses": "public.growth",
+    "batches": "batches.against_a_loop",
+    "paper": "batches.papers_step",
+    "adam": "training.step_times",
+    "digits": "training.digits_losses",
+    "transformer": "transformer.losses",
+    "compilation": "compilation.compile_times",
+    "growth": "growth.growth",
+    "memory": "growth.memory",
+    "rewrites": "rewrites.gains",
+    "device": "device.against_the_cpu",
 }
+NEED_DATA, ONLY_PRINTED = {"pose_graphs", "public"}, {"digits", "device"}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS)
     parser.add_argument("--toy", action="store_true", help="check the harness; leave docs alone")
+    parser.add_argument("--data", type=pathlib.Path, metavar="FOLDER", help="the public files")
     options = parser.parse_args()
+    if options.data is not None and not options.data.is_dir():
+        parser.error(f"--data needs a folder, but {options.data} is none")
+    if options.data is None and NEED_DATA & set(options.only or ()):
+        parser.error("these sections need --data FOLDER: see docs/performance.md for the files")
+    sections = options.only or [x for x in SECTIONS if options.data or x not in NEED_DATA]
     if forced := {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"} & set(os.environ):
         print(f"Start again without {', '.join(forced)}, so that BLAS picks its own kernels.")
         environment = {key: value for key, value in os.environ.items() if key not in forced}
         os.execve(sys.executable, sys.orig_argv, environment)
     jax.config.update("jax_enable_x64", True)
-    with tempfile.TemporaryDirectory() as scratch:
-        docs = pathlib.Path(shutil.copytree(DOCS, f"{scratch}/docs")) if options.toy else DOCS
-        tables.insert(docs / "performance.md", "machine", tables.machine())
-        for section in options.only:
-            table = SECTIONS[section](Effort(options.toy))
-            print(table, *table.targets * (not options.toy), "", sep="\n", flush=True)
+    print(machine := tables.machine(), end="\n\n")
+    for section in sections:
+        module, name = SECTIONS[section].split(".")
+        measure = getattr(importlib.import_module(f"benchmarks.{module}"), name)
+        table = measure(Effort(options.toy, options.data))
+        print(table, "", *table.targets * (not options.toy), "", sep="\n", flush=True)
+        if not options.toy and section not in ONLY_PRINTED:
             page = "architecture.md" if section == "rewrites" else "performance.md"
-            if section != "digits":  # it is only printed
-                tables.insert(docs / page, section, str(table))
-            forget()
+            tables.insert(DOCS / page, section, str(table))
+            tables.insert(DOCS / "performance.md", "machine", machine)
+        forget()
 
 
 if __name__ == "__main__":

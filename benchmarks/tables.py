@@ -9,7 +9,6 @@ import re
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_info
 
 
 @dataclasses.dataclass
@@ -64,7 +63,21 @@ def geometric_mean(values: list[float]) -> float:
 
 
 def machine() -> str:
-    wanted = {"jax", "numpy", "scipy", "torch", "geoopt", "pogo-torch", "pymanopt", "smopt"}
+    try:
+        from threadpoolctl import threadpool_info
+    except ImportError:  # `--only device` needs nothing but stiefax
+        threadpool_info = list
+    wanted = {
+        "jax",
+        "numpy",
+        "scipy",
+        "torch",
+        "geoopt",
+        "pogo-torch",
+        "pymanopt",
+        "smopt",
+        "gtsam",
+    }
     names = {x.name.replace("_", "-"): x.version for x in importlib.metadata.distributions()}
     info = pathlib.Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import pathlib
 import statistics
 import subprocess
 import sys
@@ -21,6 +22,7 @@ class Effort:
     """`toy` shrinks every problem, to check the harness rather than to measure."""
 
     toy: bool = False
+    data: pathlib.Path | None = None  # the folder of public files
 
     @property
     def rounds(self) -> int:

@@ -1,7 +1,7 @@
 """Optimisation under orthogonality constraints, UᴴU = I, in JAX."""
 
-from . import _tuning, charts, costs, geodesics, optim, plot, terms
-from .geometry.layouts import Flattened, UnitVectors
+from . import _tuning, charts, costs, geodesics, optim, plot, terms, typing
+from .geometry.layouts import Flattened, Rotations, UnitVectors
 from .geometry.marks import Generalized, Scaled
 from .geometry.masks import by_path
 from .geometry.points import (
@@ -15,6 +15,7 @@ from .geometry.points import (
 )
 from .geometry.retractions import QR, Cayley, PivotedCayley, Polar
 from .landscape.basins import map_basins
+from .landscape.certificates.certify import Certificate, certify
 from .landscape.critical_points import critical_points
 from .landscape.criticality import Criticality, check_critical
 from .landscape.curvature import Classification, classify
@@ -26,14 +27,18 @@ from .methods.conjugate_gradient import ConjugateGradient
 from .methods.gradient_flow import GradientFlow
 from .methods.lbfgs.adaptive import AdaptiveLBFGS
 from .methods.lbfgs.compact import LBFGS
+from .methods.newton.method import Newton
 from .methods.steepest_descent import SteepestDescent
 from .methods.steps import Armijo, BarzilaiBorwein, Constant
 from .methods.trust_region import TrustRegion
 from .objectives.external import external
 from .objectives.own_gradient import with_gradient
 from .solvers.gradient_check import GradientCheck, check_gradient
+from .solvers.least_squares import least_squares
 from .solvers.minimize import minimize
 from .solvers.result import History, Result, Status
+
+__version__ = "0.2.0"
 
 _tuning.load()
 
@@ -42,6 +47,7 @@ __all__ = [
     "Armijo",
     "BarzilaiBorwein",
     "Cayley",
+    "Certificate",
     "Classification",
     "ConjugateGradient",
     "Constant",
@@ -54,16 +60,19 @@ __all__ = [
     "LBFGS",
     "Landscape",
     "Network",
+    "Newton",
     "PivotedCayley",
     "Polar",
     "QR",
     "Result",
+    "Rotations",
     "Scaled",
     "Status",
     "SteepestDescent",
     "TrustRegion",
     "UnitVectors",
     "by_path",
+    "certify",
     "charts",
     "check_critical",
     "check_gradient",
@@ -75,6 +84,7 @@ __all__ = [
     "feasibility",
     "geodesics",
     "initializer",
+    "least_squares",
     "map_basins",
     "minimize",
     "multipliers",
@@ -86,5 +96,6 @@ __all__ = [
     "tangent",
     "terms",
     "transitions",
+    "typing",
     "with_gradient",
 ]

@@ -8,7 +8,7 @@ factorisation gives NaN, as in JAX.
 import functools
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +83,7 @@ def full(shape: Sequence[int], value: float, dtype: DTypeLike, like: object) -> 
     return namespace(like).full(tuple(shape), value, dtype)[()]
 
 
-def astype(x: Any, dtype: DTypeLike) -> Array:
+def astype(x: PyTree, dtype: DTypeLike) -> Array:
     """Convert an array or a number. On the host, a scalar stays a scalar, which is fast."""
     kind = type(x)
     if kind is np.ndarray:
@@ -102,7 +102,7 @@ def integer(x: Number | Flag) -> Array:
 _INT32 = np.dtype(np.int32)
 
 
-def where(condition: Flag, a: Any, b: Any) -> Array:
+def where(condition: Flag, a: PyTree, b: PyTree) -> Array:
     if type(condition) is np.bool_ or type(condition) is bool:
         chosen, other = (a, b) if condition else (b, a)
         ours, theirs = type(chosen), type(other)
@@ -177,7 +177,7 @@ def fori_loop(count: int, step: Callable[[Array, T], T], state: T, like: object)
 
 def map_rows(
     function: Callable[[T], PyTree], rows: T, like: object, vectorised: bool = False
-) -> Any:
+) -> PyTree:
     """Apply a function along the leading axis of a pytree, and stack the results."""
     if not is_host(like):
         return jax.vmap(function)(rows) if vectorised else lax.map(function, rows)
@@ -248,10 +248,10 @@ def with_jvp(rule: Callable) -> Callable[[F], F]:
     return in_jax(transform)
 
 
-def _factorisation(name: str, **options: bool) -> Callable[[Array], Any]:
-    on_host, in_jax = (functools.partial(getattr(x.linalg, name), **options) for x in (np, jnp))
+def _factorisation(name: str) -> Callable[[Array], PyTree]:
+    on_host, in_jax = getattr(np.linalg, name), getattr(jnp.linalg, name)
 
-    def factorise(X: Array) -> Any:
+    def factorise(X: Array) -> PyTree:
         if not is_host(X):
             return in_jax(X)
         try:
@@ -267,7 +267,7 @@ def _factorisation(name: str, **options: bool) -> Callable[[Array], Any]:
 
 
 cholesky, eigh, inv, qr = map(_factorisation, ("cholesky", "eigh", "inv", "qr"))
-svd = _factorisation("svd", full_matrices=False)
+svd = _factorisation("svd")
 
 
 def solve_triangular(L: Array, B: Array, adjoint: bool = False) -> Array:

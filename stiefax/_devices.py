@@ -6,7 +6,14 @@ import jax
 
 
 def platform() -> str:
-    """Return the kind of device on which new arrays are made."""
+    """Return the kind of device to write programs for: that on which new arrays are made.
+
+    `STIEFAX_PLATFORM=gpu` overrides it, so that a CPU can run or export a GPU's programs.
+    """
+    if chosen := os.environ.get("STIEFAX_PLATFORM"):
+        if chosen not in ("cpu", "gpu", "tpu"):
+            raise ValueError(f"STIEFAX_PLATFORM must be cpu, gpu, tpu or unset, not {chosen!r}.")
+        return chosen
     device = jax.default_device.value or jax.default_backend()
     return device if isinstance(device, str) else device.platform
 

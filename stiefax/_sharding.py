@@ -2,17 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from ._types import PyTree
 from ._values import is_traced
 
 F = TypeVar("F", bound=Callable)
 
 
-def automatically(function: Callable[[Any], Any], inputs: Any, like: Any = None) -> Any:
+def automatically(
+    function: Callable[[PyTree], PyTree], inputs: PyTree, like: PyTree = None
+) -> PyTree:
     """Return `function(inputs)` with the mesh's axes automatic, so the compiler places the work.
 
     Each output gets the sharding of its counterpart in `like`. Without that, it gets the sharding
@@ -31,7 +34,7 @@ def automatically(function: Callable[[Any], Any], inputs: Any, like: Any = None)
     if not is_traced((explicit, result)):
         mesh = explicit[0].sharding.mesh
 
-    def restore(x: Any, model: Any = None) -> Any:
+    def restore(x: PyTree, model: PyTree = None) -> PyTree:
         if not isinstance(x, jax.Array):
             return x
         model = by_shape.get(x.shape) if like is None else model
@@ -45,17 +48,17 @@ def partitioned_by_compiler(function: F) -> F:
     """Run a function of a cost and a point `automatically`."""
 
     @functools.wraps(function)
-    def wrapped(cost: Any, *args: Any, **options: Any) -> Any:
-        inputs = args, options, cost  # the point comes first
-        return automatically(lambda x: function(x[2], *x[0], **x[1]), inputs)
+    def wrapped(*args: PyTree, **options: PyTree) -> PyTree:
+        inputs = args[1:], options, args[:1]  # the point comes first
+        return automatically(lambda x: function(*x[2], *x[0], **x[1]), inputs)
 
     return cast(F, wrapped)
 
 
-def _is_explicit(x: Any) -> bool:
+def _is_explicit(x: object) -> bool:
     return isinstance(x, jax.Array) and bool(jax.typeof(x).sharding.mesh.explicit_axes)
 
 
-def _retyped(x: jax.Array, automatic: Any) -> jax.Array:
+def _retyped(x: jax.Array, automatic: jax.sharding.AbstractMesh) -> jax.Array:
     """Return the same shards on the automatic mesh."""
     return jax.sharding.reshard(x, NamedSharding(automatic, PartitionSpec(*[None] * x.ndim)))

@@ -1,15 +1,16 @@
-"""The one door to `stiefax.cpu`, which changes the speed of a few named operations on a CPU."""
+"""The one interface to `stiefax.cpu`, which changes the speed of a few named operations on a CPU."""
 
 import functools
 import importlib
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 
 from ._arrays import is_host
 from ._devices import platform
+from ._types import PyTree
 
 NEWEST_TESTED = (0, 12)
 
@@ -20,7 +21,7 @@ def tunable(plain: F) -> F:
     """Let `stiefax.cpu` replace a function for JAX arrays. The plain one defines the result."""
 
     @functools.wraps(plain)
-    def either(*args: Any) -> Any:
+    def either(*args: PyTree) -> PyTree:
         tuned = None if is_host(args[0]) else tuned_versions().get(plain.__name__)
         return plain(*args) if tuned is None else tuned(plain, *args)
 
@@ -28,12 +29,12 @@ def tunable(plain: F) -> F:
 
 
 def tuned_versions() -> dict[str, Callable]:
-    """Return the stand-ins by name. On the plain path there are none."""
+    """Return the replacements by name. On the plain path there are none."""
     return _imported() if _is_wanted() and platform() == "cpu" else {}
 
 
 def load() -> None:
-    """Import the stand-ins with the package, so that the first solve does not wait for them."""
+    """Import the replacements with the package, so that the first solve does not wait for them."""
     if os.environ.get("STIEFAX_TUNING", "") in ("", "1") and _is_wanted():
         _imported()
 

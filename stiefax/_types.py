@@ -1,6 +1,6 @@
 """Names for the pytrees and numbers that users pass. `stiefax.typing` exports them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -18,6 +18,10 @@ Args: TypeAlias = PyTree
 
 Scalar: TypeAlias = float | np.number | np.ndarray | jax.Array
 """A real number, which may be traced."""
+Matrix: TypeAlias = PyTree
+"""An array or nested lists; where a docstring says so, also a sparse matrix of SciPy or JAX."""
+Indices: TypeAlias = Sequence[int] | np.ndarray | jax.Array
+"""Integers, counted from 0."""
 Cost: TypeAlias = Callable[..., PyTree]
 """A function `(point, *args)` that returns a real scalar, or `(scalar, aux)` with `has_aux`."""
 Preconditioner: TypeAlias = Callable[[Point, Point], Point]

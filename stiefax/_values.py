@@ -6,15 +6,17 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar, dataclass_transform
+from typing import TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
+from ._types import PyTree
+
 T = TypeVar("T")
 
 
-def static(**options: Any) -> Any:
+def static(**options: PyTree) -> PyTree:
     """Declare a field that is part of the compiled program instead of an input to it."""
     return dataclasses.field(metadata={"static": True}, **options)
 
@@ -37,7 +39,7 @@ def value_class(cls: type[T]) -> type[T]:
         children, constants = flatten(value)
         return list(zip(keys, children, strict=True)), constants
 
-    def unflatten(constants: Any, children: Any) -> T:
+    def unflatten(constants: tuple, children: tuple) -> T:
         value = object.__new__(cls)
         value.__dict__.update(zip(fixed + data, (*constants, *children), strict=True))
         return value
@@ -46,12 +48,12 @@ def value_class(cls: type[T]) -> type[T]:
     return cls
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Tell whether any leaf is hidden by a JAX transformation, so that it cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def check_number(name: str, value: Any, wanted: str, holds: Callable[[float], bool]) -> None:
+def check_number(name: str, value: PyTree, wanted: str, holds: Callable[[float], bool]) -> None:
     """Raise unless `value` is a finite real number for which `holds` is true, or is traced."""
     if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
         if is_traced(value):
@@ -63,7 +65,7 @@ def check_number(name: str, value: Any, wanted: str, holds: Callable[[float], bo
         raise ValueError(f"{name} must be {wanted}, but it is {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int) -> None:
+def check_count(name: str, value: PyTree, least: int) -> None:
     """Raise unless `value` is a whole number of at least `least`."""
     wanted = f"an integer of at least {least}"
     check_number(name, value, wanted, lambda x: x >= least and x.is_integer())
@@ -82,7 +84,7 @@ def check_integers(arrays: Iterable[object]) -> None:
                 )
 
 
-def check_instance(name: str, value: Any, kind: type, example: str) -> None:
+def check_instance(name: str, value: object, kind: type, example: str) -> None:
     """Raise unless `value` is an instance of `kind`, with a hint if it is the class itself."""
     if isinstance(value, type) and issubclass(value, kind):
         raise TypeError(

@@ -6,13 +6,14 @@ in n×n matrices or whole bases, so they are for study: the solvers do not use t
 
 import itertools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ._devices import memory
+from ._types import Indices
 from ._values import is_traced
 from .geometry import pivoted
 from .geometry.linalg import adjoint, epsilon, eye_like, matmul
@@ -24,16 +25,40 @@ __all__ = ["generator", "local_chart", "select_rows", "tangent_basis"]
 _COPIES = 5
 
 
-def select_rows(U: Any) -> Array:
-    """Return I_p: the rising indices of p rows of full rank, chosen by partial pivoting."""
+def select_rows(U: ArrayLike) -> Array:
+    """Return I_p: the rising indices of p rows of full rank, chosen by partial pivoting.
+
+    Args:
+        U: A point of the manifold.
+
+    Returns:
+        An array of p integers.
+
+    Example:
+        >>> print(sx.charts.select_rows(jnp.eye(4, 2, -1)))
+        [1 2]
+    """
     U = _tall(U)
     return _full_rank(U, jnp.sort(pivoted.pivot_rows(U)))
 
 
-def generator(U: Any, Z: Any, rows: Any) -> Array:
+def generator(U: ArrayLike, Z: ArrayLike, rows: Indices) -> Array:
     """Return the one skew n×n matrix Ω in W_I with ΩU = Z, for a tangent Z.
 
     W_I holds the skew matrices that are zero wherever neither the row nor the column is in `rows`.
+
+    Args:
+        U: A point of the manifold.
+        Z: A tangent vector there.
+        rows: The indices I_p.
+
+    Returns:
+        The matrix Ω.
+
+    Example:
+        >>> print(sx.charts.generator(jnp.eye(2, 1), jnp.eye(2, 1, -1), [0]))
+        [[ 0. -1.]
+         [ 1.  0.]]
     """
     U = _tall(U)
     _check_room("generator", (len(U), len(U)), U.dtype)
@@ -45,8 +70,20 @@ def generator(U: Any, Z: Any, rows: Any) -> Array:
     return (lower - adjoint(lower)).at[rows[:, None], rows[None, :]].set(A)
 
 
-def local_chart(U: Any, Omega: Any) -> Array:
-    """Return φ_U(Ω) = (I + Ω)(I − Ω)⁻¹U. The paper's step along Z is φ_U(Ω/2) with ΩU = Z."""
+def local_chart(U: ArrayLike, Omega: ArrayLike) -> Array:
+    """Return φ_U(Ω) = (I + Ω)(I − Ω)⁻¹U. The paper's step along Z is φ_U(Ω/2) with ΩU = Z.
+
+    Args:
+        U: A point of the manifold.
+        Omega: A skew n×n matrix.
+
+    Returns:
+        Another point of the manifold.
+
+    Example:
+        >>> print(sx.charts.local_chart(jnp.eye(2, 1), jnp.array([[0.0, -1.0], [1.0, 0.0]])).T)
+        [[0. 1.]]
+    """
     U = _tall(U)
     _check_room("local_chart", (len(U), len(U)), U.dtype)
     Omega = jnp.asarray(Omega)
@@ -59,11 +96,22 @@ def local_chart(U: Any, Omega: Any) -> Array:
     return matmul(eye_like(Omega) + Omega, jnp.linalg.solve(eye_like(Omega) - Omega, U))
 
 
-def tangent_basis(U: Any, rows: Any) -> Array:
+def tangent_basis(U: ArrayLike, rows: Indices) -> Array:
     """Return the basis Γ_ij = (e_i e_jᵀ − e_j e_iᵀ)U of the tangent space, stacked on axis 0.
 
     The pairs i < j within `rows` come first, then each i in `rows` with each j outside it:
     np − p(p+1)/2 matrices in all. U must be real.
+
+    Args:
+        U: A point of the manifold.
+        rows: The indices I_p.
+
+    Returns:
+        The basis, as an array with three axes.
+
+    Example:
+        >>> sx.charts.tangent_basis(jnp.eye(4, 2), [0, 1]).shape
+        (5, 4, 2)
     """
     U = _tall(U)
     if jnp.iscomplexobj(U):
@@ -79,7 +127,7 @@ def tangent_basis(U: Any, rows: Any) -> Array:
     return jnp.zeros((len(pairs), n, p), U.dtype).at[each, i].set(U[j]).at[each, j].set(-U[i])
 
 
-def _tall(U: Any) -> Array:
+def _tall(U: ArrayLike) -> Array:
     space, point = Space.of(U, None, "U")
     shape = space.leaves[0].shape
     if len(point) > 1 or len(shape) != 2 or shape[0] < shape[1]:
@@ -99,7 +147,7 @@ def _check_room(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
         )
 
 
-def _full_rank(U: Array, rows: Any) -> Array:
+def _full_rank(U: Array, rows: Indices) -> Array:
     rows = jnp.asarray(rows) if is_traced(rows) else rows_of(U, distinct_rows(rows))
     if not is_traced(block := U[rows]) and np.linalg.matrix_rank(block) < U.shape[1]:
         raise ValueError(

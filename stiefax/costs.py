@@ -5,7 +5,6 @@ A, and each of `As`, may be a sparse matrix of SciPy or JAX, and stays sparse.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from ._types import Matrix
 from ._values import value_class
 from .geometry.leaves import as_array, floating
 from .geometry.linalg import column_inners, hermitian, hermitian_product, inner, matmul
@@ -22,22 +22,59 @@ from .tracing.sparse import Sparse, as_sparse, is_sparse
 __all__ = ["brockett", "heterogeneous_quadratic", "penrose", "procrustes"]
 
 
-def procrustes(A: Any, B: Any) -> Callable[[Array], Array]:
-    """Return G(U) = ½‖AU − B‖², for A of shape (m, n) and B of shape (m, p)."""
+def procrustes(A: Matrix, B: Matrix) -> Callable[[Array], Array]:
+    """Return G(U) = ½‖AU − B‖², for A of shape (m, n) and B of shape (m, p).
+
+    Args:
+        A: The matrix that multiplies the point.
+        B: The target.
+
+    Returns:
+        A cost for `minimize`.
+
+    Example:
+        >>> print(sx.costs.procrustes(np.eye(3), np.zeros((3, 2)))(jnp.eye(3, 2)))
+        1.0
+    """
     A, B = _operator(A), _data("B", B, 2)
     _require(len(A) == len(B), "A and B need the same number of rows", A, B)
     return _Regression(A, B, None)
 
 
-def penrose(A: Any, B: Any, C: Any) -> Callable[[Array], Array]:
-    """Return G(U) = ½‖AUC − B‖², for A of shape (m, n), B of shape (m, q) and C of shape (p, q)."""
+def penrose(A: Matrix, B: Matrix, C: Matrix) -> Callable[[Array], Array]:
+    """Return G(U) = ½‖AUC − B‖², for A of shape (m, n), B of shape (m, q) and C of shape (p, q).
+
+    Args:
+        A: The matrix on the left of the point.
+        B: The target.
+        C: The matrix on its right.
+
+    Returns:
+        A cost for `minimize`.
+
+    Example:
+        >>> print(sx.costs.penrose(np.eye(3), np.zeros((3, 2)), 2 * np.eye(2))(jnp.eye(3, 2)))
+        4.0
+    """
     A, B, C = _operator(A), _data("B", B, 2), _data("C", C, 2)
     _require(B.shape == (len(A), C.shape[1]), "B needs the rows of A and the columns of C", A, B, C)
     return _Regression(A, B, C)
 
 
-def heterogeneous_quadratic(As: Any) -> Callable[[Array], Array]:
-    """Return G(U) = Σ uᵢᴴAᵢuᵢ, for p matrices of shape (n, n). Only their Hermitian parts count."""
+def heterogeneous_quadratic(As: Matrix) -> Callable[[Array], Array]:
+    """Return G(U) = Σ uᵢᴴAᵢuᵢ, for p matrices of shape (n, n). Only their Hermitian parts count.
+
+    Args:
+        As: An array of shape (p, n, n), or a list of sparse matrices.
+
+    Returns:
+        A cost for `minimize`.
+
+    Example:
+        >>> As = np.stack([np.eye(3), 2 * np.eye(3)])
+        >>> print(sx.costs.heterogeneous_quadratic(As)(jnp.eye(3, 2)))
+        3.0
+    """
     if is_sparse(As) or (isinstance(As, list | tuple) and any(map(is_sparse, As))):
         parts = [_operator(As[i]) for i in range(As.shape[0] if is_sparse(As) else len(As))]
         _require(
@@ -51,11 +88,22 @@ def heterogeneous_quadratic(As: Any) -> Callable[[Array], Array]:
     return _Heterogeneous(hermitian(As))
 
 
-def brockett(A: Any, mu: Any) -> Callable[[Array], Array]:
+def brockett(A: Matrix, mu: Matrix) -> Callable[[Array], Array]:
     """Return G(U) = Σ μᵢuᵢᴴAuᵢ, for A of shape (n, n) and p real weights.
 
     Only the Hermitian part of A counts. The value and gradient take one product with A, where
     autodiff of the plain formula takes two.
+
+    Args:
+        A: The matrix whose lowest eigenvectors are the minimum, if the weights are positive.
+        mu: The weights.
+
+    Returns:
+        A cost for `minimize`.
+
+    Example:
+        >>> print(sx.costs.brockett(np.diag([1.0, 2.0, 3.0]), [2.0, 1.0])(jnp.eye(3, 2)))
+        4.0
     """
     A, mu = _operator(A), _data("mu", mu, 1)
     _require(A.shape[0] == A.shape[1], "A must be square", A)
@@ -66,7 +114,7 @@ def brockett(A: Any, mu: Any) -> Callable[[Array], Array]:
 
 @value_class
 class _Regression(Pure):
-    A: Any
+    A: Array | Sparse
     B: Array
     C: Array | None
 
@@ -100,7 +148,7 @@ class _Separate(Pure):
 
 @value_class
 class _Brockett(Pure):
-    A: Any
+    A: Array | Sparse
     mu: Array
 
     def __call__(self, U: Array) -> Array:
@@ -139,15 +187,15 @@ _product.defjvp(_product_jvp, symbolic_zeros=True)
 _quadratic_forms.defjvp(_quadratic_forms_jvp, symbolic_zeros=True)
 
 
-def _times(A: Any, U: Array) -> Array:
+def _times(A: Array | Sparse, U: Array) -> Array:
     return A @ U if isinstance(A, Sparse) else matmul(A, U)
 
 
-def _operator(A: Any) -> Any:
+def _operator(A: Matrix) -> Array | Sparse:
     return as_sparse(A).astype(floating(A.dtype)) if is_sparse(A) else _data("A", A, 2)
 
 
-def _data(name: str, value: Any, axes: int) -> Array:
+def _data(name: str, value: Matrix, axes: int) -> Array:
     if is_sparse(value):  # it is no larger than the point, or than A times the point
         value = value.todense()
     array = jnp.asarray(as_array(value, name) if isinstance(value, np.ndarray) else value)
@@ -155,7 +203,7 @@ def _data(name: str, value: Any, axes: int) -> Array:
     return array.astype(floating(array.dtype))
 
 
-def _point(U: Any, n: int, p: int) -> Array:
+def _point(U: Array, n: int, p: int) -> Array:
     U = jnp.asarray(U)
     U = U[:, None] if U.ndim == 1 else U
     _require(U.shape == (n, p), f"The data of this cost need a point of shape {(n, p)}", U)
@@ -167,6 +215,8 @@ def _promote(*arrays: Array) -> list[Array]:
     return [array.astype(dtype) for array in arrays]
 
 
-def _require(condition: bool, demand: str, *arrays: Array) -> None:
+def _require(condition: bool, requirement: str, *arrays: Array) -> None:
     if not condition:
-        raise ValueError(f"{demand}; found shape {' and '.join(str(x.shape) for x in arrays)}.")
+        raise ValueError(
+            f"{requirement}; found shape {' and '.join(str(x.shape) for x in arrays)}."
+        )

@@ -1,12 +1,13 @@
 """Pictures of solves and landscapes. They need matplotlib: install the `plot` extra."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._types import Mask, Point
 from ._values import check_count, check_number
 from .geometry.points import project
 from .geometry.retractions import Polar
@@ -15,6 +16,9 @@ from .geometry.vectors import add_scaled, scaled
 from .landscape.network import Network, joins
 from .landscape.table import Landscape, percent
 from .solvers.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["Slice", "basins", "convergence", "disconnectivity", "landscape", "slice_starts"]
 
@@ -30,20 +34,24 @@ class Slice(NamedTuple):
     Attributes:
         starts: The points, row by row along a leading axis, ready for `map_basins`.
         extent: Both coordinates run from `-extent` to `extent`.
+
+    Example:
+        >>> sx.plot.slice_starts(jnp.eye(3, 1), resolution=4).extent
+        3.0
     """
 
-    starts: Any
+    starts: Point
     extent: float
 
 
 def slice_starts(
-    center: Any,
-    directions: Any = None,
+    center: Point,
+    directions: tuple[Point, Point] | None = None,
     *,
     resolution: int = 200,
     extent: float = 3.0,
     key: Array | None = None,
-    constrained: Any = None,
+    constrained: Mask = None,
 ) -> Slice:
     """Build a two-dimensional slice of starts: the points nearest to center + a·X + b·Y.
 
@@ -55,6 +63,13 @@ def slice_starts(
         extent: The largest |a| and |b|.
         key: A `jax.random` key; by default that of seed 0.
         constrained: As for `minimize`.
+
+    Returns:
+        A `Slice`.
+
+    Example:
+        >>> sx.plot.slice_starts(jnp.eye(3, 1), resolution=4).starts.shape
+        (16, 3, 1)
     """
     check_count("resolution", resolution, 2)
     check_number("extent", extent, "a positive number", lambda x: x > 0)
@@ -72,7 +87,7 @@ def slice_starts(
         raise ValueError("A slice needs two directions with independent tangent parts at center.")
     X, Y = (scaled(1 / space.norm(vector), vector) for vector in (X, Y))
 
-    def start(a: Array, b: Array) -> Any:
+    def start(a: Array, b: Array) -> Point:
         step = add_scaled(scaled(a, X), b, Y)
         return space.unpack(space.map(Polar().step, jnp.add, point, step))
 
@@ -80,8 +95,20 @@ def slice_starts(
     return Slice(jax.jit(jax.vmap(start))(*(x.ravel() for x in jnp.meshgrid(side, side))), extent)
 
 
-def convergence(result: Result, ax: Any = None, *, label: str | None = None) -> Any:
-    """Draw ‖∂G‖ against the step for a solve, or a batch, run with `history=True`. Return `ax`."""
+def convergence(result: Result, ax: "Axes | None" = None, *, label: str | None = None) -> "Axes":
+    """Draw ‖∂G‖ against the step for a solve, or a batch, run with `history=True`.
+
+    Args:
+        result: What `minimize` or `multistart` returned.
+        ax: The matplotlib axes to draw on; by default new ones.
+        label: The name in the legend; by default that of the method.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = sx.plot.convergence(sx.minimize(jnp.sum, jnp.eye(4, 1), history=True))
+    """
     if result.history is None:
         raise ValueError("This result has no history. Solve with history=True.")
     ax = _axes(ax)
@@ -100,13 +127,20 @@ def convergence(result: Result, ax: Any = None, *, label: str | None = None) -> 
     return ax
 
 
-def basins(landscape: Landscape, grid: Slice | None = None, ax: Any = None) -> Any:
-    """Colour a square grid of starts by the attractor that each reaches. Return `ax`.
+def basins(landscape: Landscape, grid: Slice | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Colour a square grid of starts by the attractor that each reaches.
 
     Args:
         landscape: The result of `map_basins` on the starts of the grid, row by row.
         grid: The `Slice` that the starts came from, to scale the axes.
         ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> grid = sx.plot.slice_starts(jnp.eye(3, 1), resolution=4)
+        >>> ax = sx.plot.basins(sx.map_basins(lambda u: jnp.sum(u**4), grid.starts), grid)
     """
     side = round(landscape.labels.size**0.5)
     if side**2 != landscape.labels.size:
@@ -139,16 +173,29 @@ def basins(landscape: Landscape, grid: Slice | None = None, ax: Any = None) -> A
     return ax
 
 
-def landscape(landscape: Landscape, ax: Any = None) -> Any:
-    """Draw the critical values against the Morse index, with multiplicities. Return `ax`."""
+def landscape(landscape: Landscape, ax: "Axes | None" = None) -> "Axes":
+    """Draw the critical values against the Morse index, with multiplicities.
+
+    Args:
+        landscape: What `critical_points` or `map_basins` returned.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> cost = lambda u: jnp.sum(u**4)
+        >>> starts = sx.random_point(jax.random.key(0), (20, 2, 1))
+        >>> ax = sx.plot.landscape(sx.critical_points(cost, starts))
+    """
     ax = _axes(ax)
     styles = zip(("minimum", "saddle", "maximum"), "vo^", _COLOURS, strict=False)
     dashes = {"s": 300, "marker": "_", "linewidths": 0.6, "alpha": 0.5}
     for kind, marker, colour in styles:
         if (shown := landscape.kinds == kind).any():
-            look = dashes if len(landscape) > 200 else {"s": 60, "marker": marker}
+            style = dashes if len(landscape) > 200 else {"s": 60, "marker": marker}
             ax.scatter(
-                landscape.index[shown], landscape.values[shown], color=colour, label=kind, **look
+                landscape.index[shown], landscape.values[shown], color=colour, label=kind, **style
             )
     if len(landscape):
         height = np.ptp(landscape.values)
@@ -161,7 +208,7 @@ def landscape(landscape: Landscape, ax: Any = None) -> Any:
     return ax
 
 
-def _label_column(ax: Any, index: int, values: np.ndarray, height: float) -> None:
+def _label_column(ax: "Axes", index: int, values: np.ndarray, height: float) -> None:
     """Count the points that lie on top of each other or, if those labels would too, all of them."""
     piles = np.split(values, np.flatnonzero(np.diff(values) > height / 100) + 1)
     piles = [pile for pile in piles if len(pile) > 1]
@@ -173,8 +220,23 @@ def _label_column(ax: Any, index: int, values: np.ndarray, height: float) -> Non
             ax.annotate(f"×{len(pile)}", (index, pile[0]), (7, -3), **style)
 
 
-def disconnectivity(network: Network, ax: Any = None) -> Any:
-    """Draw the tree in which minima join at the height of their barriers. Return `ax`."""
+def disconnectivity(network: Network, ax: "Axes | None" = None) -> "Axes":
+    """Draw the tree in which minima join at the height of their barriers.
+
+    See Becker and Karplus (1997).
+
+    Args:
+        network: What `transitions` returned.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> cost = lambda u: jnp.sum(u**4)
+        >>> starts = sx.random_point(jax.random.key(0), (20, 2, 1))
+        >>> ax = sx.plot.disconnectivity(sx.transitions(cost, starts))
+    """
     if not isinstance(network, Network):
         raise TypeError("disconnectivity draws the Network that stiefax.transitions returns.")
     ax, values, found = _axes(ax), network.minima.values.astype(float), joins(network)
@@ -207,7 +269,7 @@ def disconnectivity(network: Network, ax: Any = None) -> Any:
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     try:

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from stiefax.tracing import host
+
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -13,6 +15,24 @@ gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=8, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help='let jit="auto" always compile')
+
+
+@pytest.fixture(autouse=True)
+def placement(request, monkeypatch):
+    """No test's solves count towards the compilation in another."""
+    host._accounts.clear()
+    if request.config.getoption("compiled"):
+        monkeypatch.setattr(host.Account, "__init__", lambda self: setattr(self, "spent", 1.0))
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """Take the branches for an accelerator, on the CPU."""
+    monkeypatch.setenv("STIEFAX_PLATFORM", "gpu")
 
 
 def pytest_configure():

@@ -29,7 +29,7 @@ PAPER_CRITICAL_POINTS = np.array(
     ]
 )
 RETRACTIONS = [sx.PivotedCayley(), sx.Cayley(), sx.QR(), sx.Polar()]
-METHODS = [sx.SteepestDescent(), sx.LBFGS(), sx.ConjugateGradient(), sx.TrustRegion()]
+METHODS = [sx.SteepestDescent(), sx.LBFGS(), sx.ConjugateGradient(), sx.TrustRegion(), sx.Newton()]
 
 
 def name(value):

@@ -1,15 +1,20 @@
-"""Programs lower for GPUs and TPUs, and shard. Nothing here runs on an accelerator."""
+"""Programs lower for GPUs and TPUs, and shard. Their branches run here on the CPU."""
 
 import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import stiefax as sx
+from stiefax.methods.gauss_newton import GaussNewton
+from stiefax.methods.saddle_search import SaddleSearch
+from stiefax.tracing.compiling import INNER_LOOP
+from stiefax.tracing.jaxprs import inner_programs
 from tests import oracles
 
 
@@ -34,7 +39,7 @@ PROGRAMS = {
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("program", PROGRAMS)
 def test_lowering_has_no_callback_and_full_precision(program, platform, float32, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: platform)  # or it would be tuned for a CPU
+    monkeypatch.setenv("STIEFAX_PLATFORM", "gpu" if platform == "cuda" else "tpu")
     shapes = [jax.ShapeDtypeStruct((300, p), jnp.float32) for p in (8, 1, 8)]
     text = jax.export.export(jax.jit(PROGRAMS[program]), platforms=[platform])(
         *shapes
@@ -100,3 +105,140 @@ def test_terms_and_geodesics_lower_for_cuda():
 
     text = jax.export.export(jax.jit(work), platforms=["cuda"])(np.eye(5, 2)).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text
+
+
+def equations(jaxpr, inside=False):
+    """Yield each equation, and whether it lies in the loop of the inner iterations."""
+    for equation in jaxpr.eqns:
+        yield equation, inside
+        is_pass = equation.primitive.name == "while" and INNER_LOOP in str(
+            equation.source_info.name_stack
+        )
+        for inner in inner_programs(equation):
+            yield from equations(inner, inside or is_pass)
+
+
+def looped_calls(text):
+    """Return the custom calls that jaxlib may run once for each member of a batch."""
+    found = []
+    for name, shape in re.findall(r"custom_call @(\w+)\(.*: \(tensor<([\dx]+)x[a-z]", text):
+        *batch, rows, columns = [1, 1, *map(int, shape.split("x"))]
+        is_batched = (
+            ("getrf" in name and rows == columns)
+            or (("syevd" in name or "gesvdj" in name) and max(rows, columns) <= 32)
+            or name in ("cusolver_potrf_ffi", "cu_lu_pivots_to_permutation", "cu_threefry2x32_ffi")
+        )
+        if not is_batched and np.prod(batch) > 1:
+            found.append((name, shape))
+    return found
+
+
+def lowered(function, *shapes):
+    forms = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
+    return jax.jit(function).trace(*forms).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_a_looped_call_is_recognised(float32):
+    assert (
+        len(looped_calls(lowered(lambda X: (jax.lax.linalg.lu(X), jnp.linalg.qr(X)), (9, 4, 2))))
+        == 3
+    )
+
+
+def weighted(U):
+    return jnp.sum(
+        jnp.arange(len(U), dtype=U.dtype)[:, None]
+        * U
+        * U
+        * jnp.arange(1, U.shape[1] + 1, dtype=U.dtype)
+    )
+
+
+def solving(method):
+    return lambda starts: sx.multistart(weighted, starts, method=method).point
+
+
+# Each program, and the loops and conditionals in one pass of its inner iterations at 4×2 and 100×8:
+# those that wait for a flag, and those of a fixed length.
+BATCHES = {
+    "paper": (solving(sx.SteepestDescent()), (0, 0), (0, 0)),
+    "default": (solving(None), (0, 0), (0, 2)),
+    "LBFGS": (solving(sx.LBFGS()), (0, 0), (0, 0)),
+    "flow": (solving(sx.GradientFlow()), (0, 0), (0, 1)),
+    "QR": (solving(sx.ConjugateGradient(sx.QR())), (0, 2), (0, 2)),
+    "trust region": (solving(sx.TrustRegion()), (1, 0), (1, 0)),
+    "critical points": (solving(GaussNewton()), (1, 0), (1, 0)),
+    "transitions": (solving(SaddleSearch()), (1, 1), (1, 2)),
+}
+SHAPES = (100_000, 4, 2), (2000, 100, 8)
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("name", BATCHES)
+def test_a_batch_makes_no_call_for_each_start(name, gpu, float32):
+    program, *counts = BATCHES[name]
+    for shape, wanted in zip(SHAPES, counts, strict=True):
+        assert not looped_calls(lowered(program, shape))
+        jaxpr = jax.make_jaxpr(program)(jax.ShapeDtypeStruct(shape, jnp.float32))
+        names = [x.primitive.name for x, inside in equations(jaxpr.jaxpr) if inside]
+        assert (names.count("while") + names.count("cond"), names.count("scan")) == wanted
+        assert not any(name.startswith("scatter") for name in names) or shape[1] > 4
+
+
+def trained(optimizer):
+    return lambda U: optimizer.update(U * U, optimizer.init(U), U)[0]
+
+
+OTHERS = {
+    "random_point": lambda U: sx.random_point(jax.random.key(U.sum().astype(int)), U.shape),
+    "project": lambda U: jax.grad(lambda U: sx.project(U).sum())(U),
+    "rotations": lambda U: sx.project(U.mT @ U, sx.Rotations()),
+    "log": lambda U: sx.geodesics.log(U, sx.geodesics.exp(U, U * U)),
+    "mean": sx.geodesics.mean,
+    "adam": trained(sx.optim.adam(0.1, retraction=sx.QR())),
+    "muon": trained(sx.optim.muon(0.1, retraction=sx.PivotedCayley())),
+    "metric": lambda U: trained(
+        sx.optim.constrain(optax.adam(0.1), constrained=sx.Generalized(np.ones(U.shape[1], "f4")))
+    )(U),
+}
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("name", OTHERS)
+def test_no_other_function_makes_a_call_for_each_matrix(name, gpu, float32):
+    for shape in SHAPES:
+        assert not looped_calls(lowered(OTHERS[name], shape))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, sx.GradientFlow()], ids=oracles.name)
+def test_the_branches_for_an_accelerator_give_the_same_basins(rng, method, monkeypatch):
+    starts = oracles.point(rng, (2000, 4, 2))
+    tuned = sx.map_basins(oracles.CASE_I, starts, method=method)
+    monkeypatch.setenv("STIEFAX_PLATFORM", "gpu")
+    other = sx.map_basins(oracles.CASE_I, starts, method=method)
+    assert_allclose(other.values, tuned.values)
+    ends = [np.asarray(x.result.point) for x in (tuned, other)]
+    assert np.mean(np.abs(ends[0] - ends[1]).max((1, 2)) < 1e-4) > 0.995
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    "method", [None, sx.SteepestDescent(), sx.LBFGS(retraction=sx.QR())], ids=oracles.name
+)
+def test_the_branches_for_an_accelerator_find_the_minimum(rng, method, dtype, gpu):
+    _, args, least = oracles.eigenproblem(rng, 30, 9, dtype)
+    starts = sx.random_point(jax.random.key(0), (20, 30, 9), dtype)
+    for options in {}, {"batch_size": 8}:
+        result = sx.multistart(oracles.brockett, starts, args, method=method, **options)
+        assert result.converged.all() and result.feasibility.max() < 100 * np.finfo(dtype).eps
+        assert_allclose(result.value, least, rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(4, 2), (40, 11)])
+def test_the_papers_step_on_an_accelerator_equals_the_dense_formula(rng, shape, gpu):
+    U = oracles.point(rng, shape)
+    Z, rows = 0.1 * oracles.tangent(U, rng.normal(size=shape)), jax.lax.linalg.lu(U)[2][: shape[1]]
+    wanted = oracles.dense_cayley(U, oracles.dense_generator(U, Z, rows.tolist()))
+    assert_allclose(jax.jit(sx.PivotedCayley().short_step)(U, Z), wanted, atol=1e-13)

@@ -29,7 +29,7 @@ def test_pictures_show_the_data():
     assert_allclose(middle.collections[0].get_offsets(), [[0, -1]] * 2)
 
     result = sx.minimize(cost, grid.starts[0], history=True)
-    assert legend(sx.plot.convergence(result, right)) == ["LBFGS"]
+    assert legend(sx.plot.convergence(result, right)) == ["AdaptiveLBFGS"]
     assert_allclose(right.lines[0].get_ydata(), result.history.grad_norm)
     with pytest.raises(ValueError, match="history=True"):
         sx.plot.convergence(landscape.result)

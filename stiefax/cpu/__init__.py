@@ -6,7 +6,7 @@ wholly understand. Some rest on interfaces of JAX and XLA that are not stable.
 
 from collections.abc import Callable
 
-from . import lanes, operations, options, pivots, rolling, rows
+from . import lanes, operations, options, rolling, rows, sparse
 
 VERSIONS: dict[str, Callable] = {
     "hermitian_product": operations.hermitian_product,
@@ -14,14 +14,14 @@ VERSIONS: dict[str, Callable] = {
     "jitted": options.jitted,
     "lane_depth": lanes.lane_depth,
     "matrix_product": operations.matrix_product,
-    "partial_pivots": pivots.partial_pivots,
-    "put_rows": pivots.put_rows,
+    "partial_pivots": operations.partial_pivots,
+    "qr": operations.qr,
     "replace_row": operations.replace_row,
     "run_jaxpr": rolling.run_jaxpr,
     "run_loop": rows.run_loop,
     "run_transposed": rows.run_transposed,
     "side_by_side": lanes.side_by_side,
+    "sparse_product": sparse.sparse_product,
     "sums": operations.sums,
-    "take_rows": pivots.take_rows,
     "unstacked": operations.unstacked,
 }

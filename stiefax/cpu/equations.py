@@ -1,15 +1,7 @@
 """The equations that the rewrites understand."""
 
-from typing import Any
+from ..tracing.jaxprs import ELEMENTWISE, Equation
 
-ELEMENTWISE = frozenset(
-    """
-    abs add add_any and atan2 ceil clamp complex conj convert_element_type copy cos div eq erf exp
-    expm1 floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or
-    pow real rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt square
-    stop_gradient sub tan tanh xor
-    """.split()  # noqa: SIM905
-)
 REDUCTIONS = frozenset(f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", "sum"))
 
 # The parameters that the rewrites allow for. Any other must be None, as an unused sharding is.
@@ -49,7 +41,7 @@ _PARAMETERS = {
 _KNOWN = {name: frozenset(names.split()) for name, names in _PARAMETERS.items()}
 
 
-def understood(equation: Any) -> str | None:
+def understood(equation: Equation) -> str | None:
     """Return the name of an equation's operation if a rewrite may act on it, or else None."""
     name, options = equation.primitive.name, equation.params
     if name not in _KNOWN or equation.effects:

@@ -6,17 +6,18 @@ mark for a call that it should compile as one kernel, but such a kernel can call
 
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Literal
 
-from ..tracing.jaxprs import nested
+from .._types import PyTree
+from ..tracing.interpreter import Scope, bind
+from ..tracing.jaxprs import Equation, Jaxpr, nested
 from . import products
 from .equations import understood
-from .jaxprs import Loop, Scope, bind, callee, rewritten, sizes
+from .jaxprs import Loop, callee, rewritten, sizes
 
 _FEW = 6  # equations, below which XLA's own fusion does as well
 _LONG = 300  # equations, from which a loop gets its own kernel, to compile beside the others
@@ -32,7 +33,7 @@ def suits_kernels(equations: list) -> bool:
     )
 
 
-def _fits(equation: Any, entries: int) -> bool:
+def _fits(equation: Equation, entries: int) -> bool:
     """Tell whether a kernel can hold an equation. A product of so few `entries` may be slow there.
 
     No sort, scatter, FFT or other call to a library is among those that are `understood`.
@@ -43,12 +44,12 @@ def _fits(equation: Any, entries: int) -> bool:
     return name is not None
 
 
-def in_kernels(function: Callable, *args: Any) -> Any:
+def in_kernels(function: Callable, *args: PyTree) -> PyTree:
     """Return `function(*args)`. Compile it with XLA's libraries for sums and products off."""
     return rewritten(function, _run, *args)
 
 
-def _run(program: Any, inputs: list) -> list:
+def _run(program: Jaxpr, inputs: list) -> list:
     scope, groups = Scope(program, inputs), []
     needed = set(_variables(program.jaxpr.outvars))
     # Backwards, to drop what is never read: XLA does not look across the edge of a kernel.
@@ -69,21 +70,21 @@ def _run(program: Any, inputs: list) -> list:
     return scope.read(program.jaxpr.outvars)
 
 
-def _is_long(equation: Any) -> bool:
+def _is_long(equation: Equation) -> bool:
     return len(list(nested([equation]))) >= _LONG
 
 
-def _has_loop(equation: Any) -> bool:
+def _has_loop(equation: Equation) -> bool:
     return any(x.primitive.name in ("while", "scan") for x in nested([equation]))
 
 
-def _inlines(equation: Any) -> bool:
+def _inlines(equation: Equation) -> bool:
     if callee(equation) and _is_long(equation):  # so that its loops are seen
         return False
     return all(_fits(x, _PRODUCT) for x in nested([equation]))
 
 
-def _run_apart(equation: Any, inputs: list) -> list:
+def _run_apart(equation: Equation, inputs: list) -> list:
     """Do an equation that fits in no kernel, with kernels inside it if it is a call or a loop."""
     if program := callee(equation):
         return _run(program, inputs)

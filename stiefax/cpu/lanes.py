@@ -8,16 +8,18 @@ where `vmap` would move the axis, and by `vmap` itself for all the rest.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._types import PyTree
 from ..tracing.compiling import INNER_LOOP
-from ..tracing.jaxprs import nested
-from .equations import ELEMENTWISE, REDUCTIONS, understood
-from .jaxprs import Loop, bind, callee, evaluate
+from ..tracing.interpreter import bind, evaluate
+from ..tracing.jaxprs import ELEMENTWISE, Equation, Jaxpr, nested
+from .equations import REDUCTIONS, understood
+from .jaxprs import Loop, callee
 from .refill import refilled_loop
 
 _ENTRIES = 128  # of a point, up to which the batch axis is better placed last
@@ -30,23 +32,25 @@ _LEAVING_LAST_AXIS = REDUCTIONS | {"concatenate", "squeeze"}
 
 
 class _Value(NamedTuple):
-    array: Any
+    array: PyTree
     batched: bool = False
 
 
-def side_by_side(plain: Callable, function: Callable, width: int, entries: int, *args: Any) -> Any:
+def side_by_side(
+    plain: Callable, function: Callable, width: int, entries: int, *args: PyTree
+) -> PyTree:
     if entries > _ENTRIES or width < _NARROW:
         return plain(function, width, entries, *args)
     return lanewise(function, width, *args)
 
 
-def lane_depth(plain: Callable, entries: int, width: int, count: int, cost: Any) -> int:
+def lane_depth(plain: Callable, entries: int, width: int, count: int, cost: Callable) -> int:
     short = sum(1 for _ in nested(cost.eqns)) <= _LONG_COST
     gains = entries <= _ENTRIES and width >= _NARROW and count >= _MANY and short
     return _DEPTH if gains else plain(entries, width, count, cost)
 
 
-def lanewise(function: Callable, width: int, *args: Any) -> Any:
+def lanewise(function: Callable, width: int, *args: PyTree) -> PyTree:
     """Return `jax.vmap(function)(*args)`. It drops custom derivatives.
 
     A loop that is marked `INNER_LOOP` runs `width` members of the batch at a time.
@@ -77,10 +81,10 @@ class _Lanes(NamedTuple):
             array = lax.optimization_barrier(array)
         return jnp.broadcast_to(array, shape)
 
-    def run(self, program: Any, inputs: Sequence[_Value]) -> list[_Value]:
+    def run(self, program: Jaxpr, inputs: Sequence[_Value]) -> list[_Value]:
         return evaluate(program, inputs, self.apply, _Value)
 
-    def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def apply(self, equation: Equation, inputs: list[_Value]) -> list[_Value]:
         name, options = understood(equation), equation.params
         arrays = [value.array for value in inputs]
         if not any(value.batched for value in inputs):
@@ -113,7 +117,7 @@ class _Lanes(NamedTuple):
             results = jax.vmap(lambda *x: bind(equation, x), in_axes, out_axes=-1)(*arrays)
         return [_Value(result, True) for result in results]
 
-    def call(self, program: Any, constants: list[_Value], carry: list[Array]) -> list[Array]:
+    def call(self, program: Jaxpr, constants: list[_Value], carry: list[Array]) -> list[Array]:
         results = self.run(program, [*constants, *(_Value(x, True) for x in carry)])
         return list(map(self.spread, results))
 

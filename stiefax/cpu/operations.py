@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..geometry import linalg
+from ..geometry.householder import library_qr
+from ..geometry.pivots import is_small
 
 _FUSED = 400  # multiplications, up to which a product that XLA can fuse beats a call to a library
 _LONG_STACK, _UNROLLED_SUM = 64, 8  # matrices, and terms, for products that are written out
@@ -85,7 +86,7 @@ def _eliminated(X: Array) -> Array:
     rows = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2)
     columns = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 1)
 
-    def eliminate(k: Any, X: Array) -> Array:
+    def eliminate(k: int | Array, X: Array) -> Array:
         """Do one Gauss–Jordan step in place: column k turns into that of the inverse."""
         row, column = _line(X, k, -2), _line(X, k, -1)
         row = jnp.where(columns == k, 1, row) / _line(row, k, -1)
@@ -96,7 +97,15 @@ def _eliminated(X: Array) -> Array:
     return functools.reduce(lambda X, k: eliminate(k, X), range(X.shape[-1]), X)
 
 
-def _line(X: Array, k: Any, axis: int) -> Array:
+def _line(X: Array, k: int | Array, axis: int) -> Array:
     if isinstance(k, int):
         return lax.slice_in_dim(X, k, k + 1, axis=axis)
     return lax.dynamic_slice_in_dim(X, k, 1, axis=axis)
+
+
+def partial_pivots(plain: Callable, U: Array) -> Array:
+    return plain(U) if is_small(U) else lax.linalg.lu(U)[2][: U.shape[1]]
+
+
+def qr(plain: Callable, X: Array) -> tuple[Array, Array]:
+    return library_qr(X)

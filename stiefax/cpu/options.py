@@ -10,21 +10,23 @@ import os
 import pathlib
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 
+from .._types import PyTree
 from ..tracing.compiling import Work
-from ..tracing.jaxprs import nested
+from ..tracing.jaxprs import Equation, nested
 from .jaxprs import sizes
 from .kernels import in_kernels, suits_kernels
 
 _SMALL = 2**16  # entries of the largest array, up to which a second core only gets in the way
 _SHORT_SUM = 4096  # terms, beyond which a sum must be taken pairwise to stay accurate
 
-_ALWAYS: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+_ALWAYS: dict[str, str | int | bool] = {
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+}
 if jax.__version_info__ < (0, 11):  # the older code generator compiles in half the time
     _ALWAYS["xla_cpu_use_fusion_emitters"] = False
 _ONE_CORE = _ALWAYS | {
@@ -52,7 +54,7 @@ def jitted(plain: Callable, program: Callable, work: Work) -> Callable:
     """Choose the options at the first direct call on one CPU device. JAX allows none elsewhere."""
     untuned, chosen = plain(program, work), None
 
-    def call(*data: Any) -> Any:
+    def call(*data: PyTree) -> PyTree:
         nonlocal chosen
         if not (chosen and work == "host") and not _is_alone_on_a_cpu(data):
             return untuned(*data)
@@ -62,18 +64,18 @@ def jitted(plain: Callable, program: Callable, work: Work) -> Callable:
     return call
 
 
-def _is_alone_on_a_cpu(data: Sequence[Any]) -> bool:
+def _is_alone_on_a_cpu(data: Sequence[PyTree]) -> bool:
     current = get_opaque_trace_state()
     with eval_context():
         if current != get_opaque_trace_state() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return False
     places = [x.sharding.device_set for x in data if isinstance(x, jax.Array)]
-    devices: set[Any] = set().union(*places)
+    devices: set[jax.Device] = set().union(*places)
     on_one = len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
     return on_one and jax.sharding.get_abstract_mesh().empty
 
 
-def tuned(program: Callable, data: Sequence[Any], work: Work) -> Callable:
+def tuned(program: Callable, data: Sequence[PyTree], work: Work) -> Callable:
     """Return `program` jitted, and compiled for `data`."""
     plain, theirs = jax.jit(program), _flags_of_the_user()
     equations = list(nested(plain.trace(*data).jaxpr.jaxpr.eqns))
@@ -102,7 +104,7 @@ def _flags_of_the_user() -> set[str]:
     return set(re.findall(r"--(xla_\w+)", flags))
 
 
-def _is_long_sum(equation: Any) -> bool:
+def _is_long_sum(equation: Equation) -> bool:
     if equation.primitive.name != "reduce_sum":
         return False
     terms, sums = sizes(equation)

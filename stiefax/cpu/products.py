@@ -5,28 +5,28 @@ of matrices becomes three scalar loops.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr
 
-from ..tracing.jaxprs import nested
+from ..tracing.interpreter import bind, evaluate
+from ..tracing.jaxprs import Equation, nested
 from .equations import understood
-from .jaxprs import bind, callee, evaluate, kept_axes
+from .jaxprs import callee, kept_axes
 
 _LONG, _SHORT = 128, 32  # XLA's limits on all sides of such a product, and on one of m and n
 _TINY = 400  # multiplications, which are quick in any form
 
 
-def is_quick(product: Any) -> bool:
+def is_quick(product: Equation) -> bool:
     """Tell whether a `dot_general` is as fast inside a kernel as outside."""
     m, k, n = sides(product)
     return m * k * n <= _TINY or min(m, k, n) == 1 or _is_tiled(product)
 
 
-def apply(equation: Any, inputs: list) -> list:
+def apply(equation: Equation, inputs: list) -> list:
     """Do an equation with the products in it, at any depth, in that form."""
     if _is_tiled(equation):
         return _tiled(equation, *inputs)
@@ -42,7 +42,7 @@ def _retraced(program: ClosedJaxpr) -> ClosedJaxpr:
     return jax.make_jaxpr(lambda *inputs: evaluate(program, inputs, apply))(*program.in_avals)
 
 
-def sides(product: Any) -> tuple[int, int, int]:
+def sides(product: Equation) -> tuple[int, int, int]:
     """Return m, k and n."""
     left, right = (x.aval.shape for x in product.invars)
     (rows, columns), summed = kept_axes(product), product.params["dimension_numbers"][0][0]
@@ -51,7 +51,7 @@ def sides(product: Any) -> tuple[int, int, int]:
     return m, k, n
 
 
-def _is_tiled(equation: Any) -> bool:
+def _is_tiled(equation: Equation) -> bool:
     if understood(equation) != "dot_general":
         return False
     m, k, n = sides(equation)
@@ -60,7 +60,7 @@ def _is_tiled(equation: Any) -> bool:
     return fits and dtypes in ({"float32"}, {"float64"})
 
 
-def _tiled(product: Any, X: jax.Array, Y: jax.Array) -> list:
+def _tiled(product: Equation, X: jax.Array, Y: jax.Array) -> list:
     (m, k, n), (summed, stacked) = sides(product), product.params["dimension_numbers"]
     stack, (rows, columns) = [X.shape[axis] for axis in stacked[0]], kept_axes(product)
 

@@ -4,11 +4,13 @@ Under `vmap` a batch runs as long as its slowest member. Here a lane idles only 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from .._types import PyTree
 
 
 class _State(NamedTuple):
@@ -47,7 +49,7 @@ def refilled_loop(step: Callable[[list], list], start: list[Array], width: int) 
     return lax.while_loop(lambda state: state.waiting < count + width, advance, first).queue
 
 
-def _copy(source: Any, column: Array, target: Any, place: Array) -> Any:
+def _copy(source: PyTree, column: Array, target: PyTree, place: Array) -> PyTree:
     """Copy a column of each table. An index past the end reads the last."""
 
     def copy(x: Array, y: Array) -> Array:

@@ -5,17 +5,18 @@ A cost that sums over thirty matrices then compiles about as fast as one that st
 
 import collections
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal
 
-from ..tracing.jaxprs import nested
-from . import extremes
+from .._types import PyTree
+from ..tracing.extremes import apply
+from ..tracing.interpreter import Scope
+from ..tracing.jaxprs import Equation, Jaxpr, Variable, nested
 from .equations import understood
-from .extremes import apply
-from .jaxprs import Scope, sizes
+from .jaxprs import sizes
 
 _LONG = 48  # equations, from which a program is worth it
 _ALIKE = 6  # equations, from which a set is rolled up
@@ -23,16 +24,16 @@ _SMALL = 4096  # entries of an array, beyond which stacking it costs more than i
 
 
 class _Slice(NamedTuple):
-    stack: Any
+    stack: PyTree
     row: int
 
 
-def run_jaxpr(plain: Callable, jaxpr: Any, inputs: list) -> list:
+def run_jaxpr(plain: Callable, jaxpr: Jaxpr, inputs: list) -> list:
     if len(jaxpr.eqns) < _LONG or jaxpr.effects:
-        return extremes.run_jaxpr(plain, jaxpr, inputs)
+        return plain(jaxpr, inputs)
     scope, parts = Scope(ClosedJaxpr(jaxpr, []), inputs), {}
 
-    def whole(value: Any) -> Any:
+    def whole(value: PyTree) -> PyTree:
         if not isinstance(value, _Slice):
             return value
         if id(value.stack) not in parts:
@@ -56,7 +57,7 @@ def run_jaxpr(plain: Callable, jaxpr: Any, inputs: list) -> list:
     return list(map(whole, scope.read(jaxpr.outvars)))
 
 
-def _operand(names: tuple, scope: Scope, whole: Callable) -> tuple[Any, int | None]:
+def _operand(names: tuple, scope: Scope, whole: Callable) -> tuple[PyTree, int | None]:
     """Return one operand of like equations, and its axis for `vmap`."""
     values = scope.read(names)
     if all(name is names[0] for name in names):
@@ -68,9 +69,9 @@ def _operand(names: tuple, scope: Scope, whole: Callable) -> tuple[Any, int | No
     return jnp.stack([jnp.asarray(whole(x), names[0].aval.dtype) for x in values]), 0
 
 
-def _sets(jaxpr: Any) -> list[list]:
+def _sets(jaxpr: Jaxpr) -> list[list]:
     """Return sets of like equations of one depth, in an order in which they can be run."""
-    depths: dict[Any, int] = {}
+    depths: dict[Variable, int] = {}
     sets = collections.defaultdict(list)
     for equation in jaxpr.eqns:
         depth = 1 + max(
@@ -81,7 +82,7 @@ def _sets(jaxpr: Any) -> list[list]:
     return [sets[key] for key in sorted(sets, key=lambda key: key[0])]
 
 
-def _kind(equation: Any) -> Hashable:
+def _kind(equation: Equation) -> Hashable:
     names = {understood(x) for x in nested([equation])}
     if not equation.invars or names & {None, "while", "cond"} or max(sizes(equation)) > _SMALL:
         return id(equation)

@@ -6,13 +6,16 @@ whatever comes from a transposed matrix stays transposed, for as long as its ope
 """
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .equations import ELEMENTWISE, REDUCTIONS, understood
-from .jaxprs import Loop, bind, callee, evaluate, kept_axes, rewritten
+from .._types import PyTree
+from ..tracing.interpreter import bind, evaluate
+from ..tracing.jaxprs import ELEMENTWISE, Equation, Jaxpr
+from .equations import REDUCTIONS, understood
+from .jaxprs import Loop, callee, kept_axes, rewritten
 
 _UNROLLED = 10  # rows up to which a sum across them is vectorised; more are summed in groups
 _GROUP = 5
@@ -21,9 +24,9 @@ _LONGEST = 10_000  # of a column; with longer ones the library multiplies no fas
 
 
 class _Value(NamedTuple):
-    array: Any
+    array: PyTree
     flipped: bool = False  # whether `array` has the last two axes swapped
-    twin: Any = None  # the other form, for a constant of a loop
+    twin: PyTree = None  # the other form, for a constant of a loop
 
     def form(self, flipped: bool) -> Array:
         if flipped == self.flipped or jnp.ndim(self.array) < 2:
@@ -47,12 +50,16 @@ def suits_rows(shape: tuple[int, ...]) -> bool:
     return 2 * p <= n <= _LONGEST and n * p > _TINY
 
 
-def run_loop(plain: Callable, loop: Callable[[], Any], shapes: Collection[tuple[int, ...]]) -> Any:
+def run_loop(
+    plain: Callable, loop: Callable[[], PyTree], shapes: Collection[tuple[int, ...]]
+) -> PyTree:
     tall = set(filter(suits_rows, shapes))
     return by_rows(loop, tall) if tall else plain(loop, shapes)
 
 
-def run_transposed(plain: Callable, function: Callable[[], Any], shape: tuple[int, ...]) -> Any:
+def run_transposed(
+    plain: Callable, function: Callable[[], PyTree], shape: tuple[int, ...]
+) -> PyTree:
     return (
         by_rows(function, {shape}, differentiable=True)
         if suits_rows(shape)
@@ -63,15 +70,15 @@ def run_transposed(plain: Callable, function: Callable[[], Any], shape: tuple[in
 def by_rows(
     function: Callable,
     shapes: Collection[tuple[int, ...]],
-    *args: Any,
+    *args: PyTree,
     differentiable: bool = False,
-) -> Any:
+) -> PyTree:
     """Return `function(*args)`, whose loops carry arrays of these shapes transposed.
 
     Unless it is to be `differentiable`, it drops custom derivatives.
     """
 
-    def run(program: Any, inputs: list) -> list:
+    def run(program: Jaxpr, inputs: list) -> list:
         return [
             x.form(False)
             for x in _Rows(shapes, differentiable).run(program, list(map(_Value, inputs)))
@@ -84,16 +91,16 @@ class _Rows(NamedTuple):
     shapes: Collection[tuple[int, ...]]
     differentiable: bool
 
-    def run(self, program: Any, inputs: list[_Value]) -> list[_Value]:
+    def run(self, program: Jaxpr, inputs: list[_Value]) -> list[_Value]:
         return evaluate(program, inputs, self.apply, _Value)
 
-    def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def apply(self, equation: Equation, inputs: list[_Value]) -> list[_Value]:
         name, options = understood(equation), equation.params
         shapes: list = [getattr(x.aval, "shape", ()) for x in equation.outvars]
         tall, any_flipped = all(map(suits_rows, shapes)), any(x.flipped for x in inputs)
         program = callee(equation) if name == "jit" or not self.differentiable else None
 
-        def transposed(**changes: Any) -> list[_Value]:
+        def transposed(**changes: object) -> list[_Value]:
             results = bind(equation, [x.form(True) for x in inputs], **changes)
             return [_Value(result, True) for result in results]
 
@@ -132,7 +139,7 @@ class _Rows(NamedTuple):
     def branch(self, branches: tuple, inputs: list[_Value], shapes: list) -> list[_Value]:
         flips = [shape in self.shapes for shape in shapes]
 
-        def call(program: Any) -> Callable:
+        def call(program: Jaxpr) -> Callable:
             return lambda: list(map(_Value.form, self.run(program, inputs[1:]), flips))
 
         return list(map(_Value, lax.switch(inputs[0].array, list(map(call, branches))), flips))
@@ -143,7 +150,7 @@ class _Rows(NamedTuple):
         def arrays(values: list[_Value]) -> list[Array]:
             return list(map(_Value.form, values, flips))
 
-        def call(program: Any, constants: list[_Value], carry: list[Array]) -> list[_Value]:
+        def call(program: Jaxpr, constants: list[_Value], carry: list[Array]) -> list[_Value]:
             return self.run(program, [*constants, *map(_Value, carry, flips)])
 
         # Transposing a constant here keeps it out of the loop. XLA drops what goes unused.
@@ -159,17 +166,17 @@ class _Rows(NamedTuple):
         return list(map(_Value, carry, flips))
 
 
-def _swapped(items: Any) -> tuple:
+def _swapped(items: PyTree) -> tuple:
     return (*items[:-2], *items[-2:][::-1])
 
 
-def _only_cuts_columns(reshape: Any) -> bool:
+def _only_cuts_columns(reshape: Equation) -> bool:
     """Tell whether a reshape turns each matrix into a stack of blocks of its rows."""
     before, after = reshape.invars[0].aval.shape, reshape.outvars[0].aval.shape
     return len(after) == len(before) + 1 and (after[:-3], after[-1]) == (before[:-2], before[-1])
 
 
-def _reduction(equation: Any, inputs: list[_Value]) -> list[_Value]:
+def _reduction(equation: Equation, inputs: list[_Value]) -> list[_Value]:
     """Reduce along the rows of memory first, and across them a few at a time."""
     key = "dimensions" if equation.primitive.name == "reduce" else "axes"
     count = len(equation.outvars)
@@ -192,7 +199,7 @@ def _reduction(equation: Any, inputs: list[_Value]) -> list[_Value]:
     return [_Value(result, flipped) for result in reduce(arrays, *axes)]
 
 
-def _product(equation: Any, inputs: list[_Value], tall: bool) -> list[_Value]:
+def _product(equation: Equation, inputs: list[_Value], tall: bool) -> list[_Value]:
     """Multiply the factors as they lie, and give a tall result transposed: (XS)ᵀ = SᵀXᵀ."""
     summed, stacked = equation.params["dimension_numbers"]
     kept = kept_axes(equation)

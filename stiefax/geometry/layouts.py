@@ -67,6 +67,24 @@ class Matrices(_Reshaped):
 
 
 @dataclasses.dataclass(frozen=True)
+class Rotations(_Reshaped):
+    """Marks a real square matrix, or a stack of them, with determinant +1: the group SO(n).
+
+    A start is projected on the nearest rotation (Kabsch, 1976), and no step changes a determinant.
+
+    Example:
+        >>> R = sx.random_point(jax.random.key(0), (100, 3, 3), constrained=sx.Rotations())
+        >>> print((jnp.linalg.det(R) > 0).all())
+        True
+    """
+
+    def matrix_shape(self, shape: Shape) -> Shape:
+        if len(shape) < 2 or shape[-2] != shape[-1]:
+            raise ValueError(f"has the shape {shape}, but Rotations() needs square matrices")
+        return shape
+
+
+@dataclasses.dataclass(frozen=True)
 class Flattened(_Reshaped):
     """Marks a leaf that is orthonormal once reshaped to a matrix.
 
@@ -76,6 +94,11 @@ class Flattened(_Reshaped):
     Args:
         split: The first axis of the columns. Those before it are the rows.
         stack: The number of leading axes along which independent matrices lie.
+
+    Example:
+        >>> kernel = sx.random_point(jax.random.key(0), (3, 3, 2, 4), constrained=sx.Flattened())
+        >>> print(sx.feasibility(kernel.reshape(18, 4)) < 1e-5)
+        True
     """
 
     split: int = -1
@@ -103,6 +126,10 @@ class UnitVectors(Layout):
 
     Args:
         axis: The axis along which the entries of one vector lie.
+
+    Example:
+        >>> print(sx.project(jnp.array([[2.0, 0], [3, 0]]), constrained=sx.UnitVectors())[:, 0])
+        [1. 1.]
     """
 
     axis: int = -1

@@ -3,15 +3,17 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from .. import _arrays as xp
-from .layouts import Layout
+from .._types import PyTree
+from .layouts import Layout, Rotations
+from .polar import nearest_rotation, polar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +58,16 @@ class Leaf:
             return 2 * entries - self.columns * p
         return entries - self.columns * (p + 1) // 2
 
+    @property
+    def is_rotation(self) -> bool:
+        return isinstance(self.layout, Rotations)
+
+    def project(self, stack: Array) -> Array:
+        """Return the nearest folded array that meets the constraint, with B = I."""
+        if not self.constrained:
+            return stack
+        return nearest_rotation(stack) if self.is_rotation else polar(stack)
+
     def fold(self, array: Array) -> Array:
         array = xp.astype(array, self.packed_dtype)
         return self.layout.fold(array) if self.layout else array.reshape(self.packed_shape)
@@ -75,27 +87,32 @@ class Leaf:
                 f"{name}{self.path} is empty: its shape is {self.shape}. "
                 "It needs at least one row and one column."
             )
+        if self.is_rotation and self.is_complex:
+            raise TypeError(
+                f"{name}{self.path} is complex, but Rotations() is for real matrices. "
+                "The mark True gives unitary ones."
+            )
         try:
             _ = self.packed_shape
         except ValueError as misfit:
             raise ValueError(f"{name}{self.path} {misfit}.") from None
 
 
-def floating(dtype: Any) -> np.dtype:
+def floating(dtype: DTypeLike) -> np.dtype:
     """Return the dtype that JAX holds `dtype` in, with the default float for integers."""
     return np.dtype(
         jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
     )
 
 
-def is_typed_array(node: Any) -> bool:
+def is_typed_array(node: PyTree) -> bool:
     """Tell a matrix typed as nested lists from a list of matrices."""
     if type(node) not in (list, tuple) or not node:
         return False
     return all(isinstance(x, int | float | complex | np.number) or is_typed_array(x) for x in node)
 
 
-def as_array(leaf: Any, name: str) -> Any:
+def as_array(leaf: PyTree, name: str) -> Array:
     """Return a JAX or NumPy array of numbers, or raise with the reason why `leaf` is none."""
     if isinstance(leaf, jax.Array):
         return leaf

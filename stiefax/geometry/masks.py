@@ -3,21 +3,28 @@
 import dataclasses
 import fnmatch
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import GetAttrKey, keystr
 
+from .._types import Mask, Point
 from .layouts import Mark
 
 
-def by_path(patterns: Mapping[str, Any]) -> Callable[[Any], Any]:
+def by_path(patterns: Mapping[str, bool | Mark]) -> Callable[[Point], Mask]:
     """Make a whole mask for `constrained=` from glob patterns on paths such as `layers/0/kernel`.
 
     Args:
         patterns: A mark for each pattern. The first match counts, and other leaves are free. A `*`
             also matches `/`. A pattern that matches nothing is an error.
+
+    Returns:
+        A function from a point to its marks.
+
+    Example:
+        >>> sx.by_path({"*kernel": True})({"dense": {"bias": 0.0, "kernel": 1.0}})
+        {'dense': {'bias': False, 'kernel': True}}
     """
     if not isinstance(patterns, Mapping) or not all(isinstance(key, str) for key in patterns):
         raise TypeError(f'by_path takes a dict such as {{"*kernel": True}}, not {patterns!r}.')
@@ -28,12 +35,12 @@ def by_path(patterns: Mapping[str, Any]) -> Callable[[Any], Any]:
 
 @dataclasses.dataclass(frozen=True)
 class _ByPath:
-    patterns: tuple[tuple[str, Any], ...]
+    patterns: tuple[tuple[str, bool | Mark], ...]
 
-    def __call__(self, tree: Any) -> Any:
+    def __call__(self, tree: Point) -> Mask:
         found, structure = jax.tree.flatten_with_path(tree)
         paths = [path_name(keys) for keys, _ in found]
-        marks: dict[str, Any] = {}
+        marks: dict[str, bool | Mark] = {}
         for pattern, mark in self.patterns:
             matches = [path for path in paths if fnmatch.fnmatchcase(path, pattern)]
             if not matches:
@@ -47,7 +54,7 @@ def path_name(keys: tuple) -> str:
     return "/".join(_names(keys))
 
 
-def check_mark(name: str, mark: Any) -> None:
+def check_mark(name: str, mark: object) -> None:
     if not isinstance(mark, bool | np.bool_ | Mark):
         raise TypeError(
             f"{name} must be True, False or stiefax.Flattened() or another mark, "
@@ -55,7 +62,7 @@ def check_mark(name: str, mark: Any) -> None:
         )
 
 
-def leaf_constraints(constrained: Any, point: Any, name: str) -> tuple:
+def leaf_constraints(constrained: Mask, point: Point, name: str) -> tuple:
     """Return True, False or a mark for each leaf of a point."""
     if constrained is None:
         return (True,) * len(jax.tree.leaves(point))
@@ -72,7 +79,7 @@ def leaf_constraints(constrained: Any, point: Any, name: str) -> tuple:
     return tuple(mark if isinstance(mark, Mark) else bool(mark) for mark in marks)
 
 
-def _match_by_name(constrained: Any, point: Any, name: str) -> list:
+def _match_by_name(constrained: Mask, point: Point, name: str) -> list:
     """Match a mask whose containers are of other types, such as plain dicts for a Flax model."""
     marks = {_names(path): mark for path, mark in jax.tree.leaves_with_path(constrained)}
     paths = [path for path, _ in jax.tree.leaves_with_path(point)]

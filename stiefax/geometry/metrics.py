@@ -4,7 +4,6 @@ B is data: it can be traced and differentiated, and is never compiled in.
 """
 
 import abc
-from typing import Any
 
 import jax
 from jax import Array
@@ -12,7 +11,10 @@ from jax import Array
 from .. import _arrays as xp
 from .._values import static, value_class
 from ..tracing.host import staged
+from ..tracing.programs import Traced
+from ..tracing.sparse import Sparse
 from . import stiefel
+from .householder import qr
 from .linalg import adjoint, eye_like, gram, hermitian, matmul, scale
 from .polar import polar
 
@@ -41,13 +43,19 @@ class Metric(abc.ABC):
         """Whether going to V can multiply rounding errors by the condition number of B."""
         return isinstance(self, Dense | Products)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether U is linear in V."""
+        return not isinstance(self, Products)
+
+    @property
+    def distortion(self) -> xp.Number:
+        """How much worse conditioned a problem can be in V than in the norm of B."""
+        return 1.0
+
     def enter(self, X: Array) -> Array:
         """Return a matrix whose polar factor is the V of the feasible point nearest to X."""
         return self.whiten(X)
-
-    def nearest(self, X: Array) -> Array:
-        """Return X(XᴴBX)^(−1/2), which is nearest to X in the norm of B."""
-        return self.colour(polar(self.enter(X)))
 
     def balanced(self, U: Array) -> Array:
         """Return an orthonormal matrix that turns with the columns of a feasible U."""
@@ -68,7 +76,10 @@ class Metric(abc.ABC):
 
     def tangent(self, U: Array, X: Array) -> Array:
         """Return X − BUS with the Hermitian S that makes it tangent: an orthogonal projection."""
-        Q, s, Wh = xp.svd(self.times(U))
+        BU = self.times(U)
+        basis = qr(BU)[0]  # so that the SVD is of a small square, which a GPU takes as a batch
+        left, s, Wh = xp.svd(gram(basis, BU))
+        Q = matmul(basis, left)
         rows, columns = s[..., :, None], s[..., None, :]
         C = scale(rows, matmul(gram(Q, X), adjoint(Wh)))
         return X - matmul(Q, matmul(scale(2 * rows / (rows**2 + columns**2), hermitian(C)), Wh))
@@ -99,7 +110,7 @@ class Dense(Metric):
     L: Array
 
     def _factor(self, like: Array) -> Array:
-        return xp.broadcast_to(self.L, (*like.shape[:-2], *self.L.shape))
+        return xp.broadcast_to(self.L, (*like.shape[:-2], *self.L.shape[-2:]))
 
     def times(self, U: Array) -> Array:
         return matmul(self._factor(U), self.whiten(U))
@@ -119,12 +130,13 @@ class Dense(Metric):
 class Products(Metric):
     """A B that is known by its products alone. Then U = VR⁻¹, where RᴴR = VᴴBV."""
 
-    operator: Any  # a `Sparse`, or a `Traced` function of the leaf
+    operator: Sparse | Traced  # a function takes the leaf
     fitness: Array  # 1, or NaN
+    condition: Array  # an estimate of B's condition number
     shape: tuple[int, ...] = static()  # of the leaf
 
     def times(self, U: Array) -> Array:
-        if callable(self.operator):
+        if isinstance(self.operator, Traced):
             return scale(
                 self.fitness, self.operator(U.reshape(self.shape)).astype(U.dtype).reshape(U.shape)
             )
@@ -141,6 +153,10 @@ class Products(Metric):
     @property
     def is_valid(self) -> Array:
         return xp.isfinite(self.fitness)
+
+    @property
+    def distortion(self) -> Array:
+        return self.condition
 
     def enter(self, X: Array) -> Array:
         W = self.colour(polar(X))
@@ -211,6 +227,14 @@ class Multiple(Metric):
     @property
     def amplifies(self) -> bool:
         return self.inner.amplifies
+
+    @property
+    def is_linear(self) -> bool:
+        return self.inner.is_linear
+
+    @property
+    def distortion(self) -> xp.Number:
+        return self.inner.distortion
 
     def enter(self, X: Array) -> Array:
         return self.inner.enter(self._shrunk(X))

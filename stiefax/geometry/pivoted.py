@@ -4,12 +4,11 @@ These kernels take one tall matrix. Index 1 marks the chosen rows and index 2 th
 stay in place with the chosen rows zeroed, so no permutation is ever carried out.
 """
 
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .. import _arrays as xp
-from .._tuning import tunable
 from .linalg import epsilon, eye_like, gram, inverse, matmul, scale, shortening, skew
+from .pivots import partial_pivots, put_rows, take_rows
 
 
 def pivot_rows(U: Array, rows: Array | None = None) -> Array:
@@ -22,25 +21,6 @@ def pivot_rows(U: Array, rows: Array | None = None) -> Array:
         if rows is None
         else xp.namespace(U).asarray(rows)[pivot_rows(U[rows])]
     )
-
-
-@tunable
-def partial_pivots(U: Array) -> Array:
-    if not xp.is_host(U):
-        return lax.linalg.lu(U)[2][: U.shape[1]]
-    from scipy.linalg import lu
-
-    return xp.integer(np.argsort(lu(U, p_indices=True, check_finite=False)[0])[: U.shape[1]])
-
-
-@tunable
-def take_rows(X: Array, rows: Array) -> Array:
-    return X[rows]
-
-
-@tunable
-def put_rows(X: Array, rows: Array, block: Array) -> Array:
-    return xp.set_at(X, rows, block)
 
 
 def blocks(U: Array, Z: Array, rows: Array) -> tuple[Array, Array]:

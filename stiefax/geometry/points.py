@@ -4,24 +4,25 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from .. import _arrays as xp
 from .._sharding import automatically
-from .._types import Point
+from .._types import Mask, Point
 from .._values import is_traced, warn
 from ..tracing.host import run_formula, run_soonest
 from . import stiefel
-from .layouts import Flattened, Matrices
+from .layouts import Flattened, Mark, Matrices
 from .leaves import Leaf, as_array, floating, is_typed_array
 from .marks import layout_of, metric_of
 from .masks import check_mark, leaf_constraints
 from .metrics import EUCLIDEAN, Metric
+from .polar import is_reflection
 from .retractions import orthonormal_factor
 from .space import Space
 
@@ -33,16 +34,30 @@ _PROJECTION_SHARE, _SMALL_ENTRIES = 2e-3, 5000
 
 
 def random_point(
-    key: Array, shape: int | Sequence[int], dtype: Any = None, constrained: Any = True
+    key: Array,
+    shape: int | Sequence[int],
+    dtype: DTypeLike | None = None,
+    constrained: bool | Mark = True,
 ) -> Array:
     """Draw a point from the uniform (Haar) distribution. It also serves as a Flax initialiser.
+
+    The method is the QR factorisation of a Gaussian matrix, with Mezzadri's (2007) signs.
 
     Args:
         key: A `jax.random` key.
         shape: `(n, p)` for orthonormal columns, or rows if n < p, and `(n,)` for a unit vector.
-            Leading axes are a batch. Square matrices come with both signs of the determinant.
+            Leading axes are a batch. Square matrices come with both signs of the determinant,
+            unless the mark is `Rotations()`.
         dtype: A real or complex floating dtype; by default JAX's own.
         constrained: The mark that the point must meet.
+
+    Returns:
+        An array of that shape.
+
+    Example:
+        >>> U = sx.random_point(jax.random.key(0), (5, 2))
+        >>> print(U.shape, sx.feasibility(U) < 1e-5)
+        (5, 2) True
     """
     if dtype is not None and not jnp.issubdtype(dtype, jnp.inexact):
         raise TypeError(f"dtype must be a floating or complex type, but it is {np.dtype(dtype)}.")
@@ -60,14 +75,32 @@ def random_point(
 
 
 def _orthonormalised(metric: Metric, gaussian: Array, leaf: Leaf) -> Array:
-    return xp.astype(leaf.unfold(metric.colour(orthonormal_factor(gaussian))), leaf.dtype)
+    Q = orthonormal_factor(gaussian)
+    if (
+        leaf.is_rotation
+    ):  # negating a column maps the reflections on the rotations, and keeps volumes
+        first = xp.where(is_reflection(Q)[..., None, None], -Q[..., :1], Q[..., :1])
+        Q = xp.concatenate([first, Q[..., 1:]], axis=-1)
+    return xp.astype(leaf.unfold(metric.colour(Q)), leaf.dtype)
 
 
-def initializer(mark: Any = True) -> Callable[..., Array]:
-    """Return a Flax initialiser, `(key, shape, dtype) -> array`, for points that meet `mark`."""
+def initializer(mark: bool | Mark = True) -> Callable[..., Array]:
+    """Return a Flax initialiser, `(key, shape, dtype) -> array`, for points that meet `mark`.
+
+    Args:
+        mark: The constraint on the weight.
+
+    Returns:
+        A function that draws as `random_point` does.
+
+    Example:
+        >>> initialize = sx.initializer(sx.Flattened())
+        >>> initialize(jax.random.key(0), (3, 3, 2, 4)).shape
+        (3, 3, 2, 4)
+    """
     check_mark("mark", mark)
 
-    def initialize(key: Array, shape: Sequence[int], dtype: Any = None) -> Array:
+    def initialize(key: Array, shape: Sequence[int], dtype: DTypeLike | None = None) -> Array:
         # Flax's general dense layers ask for their kernel as a matrix, and reshape it themselves.
         is_flat = isinstance(mark, Flattened) and len(shape) == 2 and not mark.stack
         return random_point(key, shape, dtype, True if is_flat else mark)
@@ -75,11 +108,22 @@ def initializer(mark: Any = True) -> Callable[..., Array]:
     return initialize
 
 
-def project(x: Any, constrained: Any = None) -> Any:
+def project(x: Point, constrained: Mask = None) -> Point:
     """Return the feasible point nearest to `x`: the polar factor of each constrained leaf.
 
     For `Generalized(B)` it is nearest in the norm of B. It is differentiable. A rank-deficient or
     non-finite leaf raises a `ValueError`, or gives NaN under a JAX transformation.
+
+    Args:
+        x: An array, or a pytree of arrays.
+        constrained: The marks, as for `minimize`.
+
+    Returns:
+        A point with the structure of `x`. Free leaves are as they were.
+
+    Example:
+        >>> print(sx.project(jnp.array([3.0, 4.0])).round(4))
+        [0.6 0.8]
     """
     found, structure = jax.tree.flatten_with_path(x, is_leaf=is_typed_array)
     values = [as_array(value, "x") if is_typed_array(value) else value for _, value in found]
@@ -99,14 +143,39 @@ def project(x: Any, constrained: Any = None) -> Any:
     return jax.tree.unflatten(structure, values)
 
 
-def feasibility(U: Any, constrained: Any = None) -> Array:
-    """Return ‖UᴴU − I‖_F, or the same of a mark: one number, over all constrained matrices."""
+def feasibility(U: Point, constrained: Mask = None) -> Array:
+    """Return ‖UᴴU − I‖_F, or the same of a mark: one number, over all constrained matrices.
+
+    Args:
+        U: An array, or a pytree of arrays.
+        constrained: The marks, as for `minimize`.
+
+    Returns:
+        A real scalar, which is zero on the manifold.
+
+    Example:
+        >>> print(sx.feasibility(2 * jnp.eye(3, 1)))
+        3.0
+    """
     space, arrays = Space.describe(U, constrained, "U")
     return automatically(lambda x: run_formula(Space.feasibility, *x), (space, arrays))
 
 
-def tangent(U: Any, X: Any, constrained: Any = None) -> Any:
-    """Return the orthogonal projection of `X` on the tangent space at `U`."""
+def tangent(U: Point, X: Point, constrained: Mask = None) -> Point:
+    """Return the orthogonal projection of `X` on the tangent space at `U`.
+
+    Args:
+        U: A point of the manifold.
+        X: A vector with the same structure.
+        constrained: The marks, as for `minimize`.
+
+    Returns:
+        X − U·sym(UᴴX) for each constrained leaf, and X for each free one.
+
+    Example:
+        >>> print(sx.tangent(jnp.array([1.0, 0.0]), jnp.array([5.0, 2.0])))
+        [0. 2.]
+    """
     space, arrays = Space.describe(U, constrained, "U")
 
     def projected(space: Space, *pair: list) -> Point:
@@ -122,10 +191,21 @@ def tangent(U: Any, X: Any, constrained: Any = None) -> Any:
     )
 
 
-def multipliers(U: Any, grad: Any) -> Any:
+def multipliers(U: Point, grad: Point) -> Point:
     """Return Σ(U) = (Uᴴ∇G + ∇GᴴU)/2, the p×p matrix of Lagrange multiplier functions.
 
     For complex U, `grad` is the conjugate of what `jax.grad` returns. A wide U gives the Σ of Uᵀ.
+
+    Args:
+        U: A point of the manifold.
+        grad: The Euclidean gradient ∇G there.
+
+    Returns:
+        A Hermitian matrix for each matrix of the point.
+
+    Example:
+        >>> print(sx.multipliers(jnp.eye(3, 1), jnp.full((3, 1), 5.0)))
+        [[5.]]
     """
     space, arrays = Space.describe(U, None, "U")
 
@@ -137,18 +217,31 @@ def multipliers(U: Any, grad: Any) -> Any:
     return space.structure.unflatten(automatically(lambda x: run_formula(of, *x), pair))
 
 
-def embedded_gradient(U: Any, grad: Any, constrained: Any = None) -> Any:
+def embedded_gradient(U: Point, grad: Point, constrained: Mask = None) -> Point:
     """Return ∂G = ∇G − UΣ, the gradient of G along the manifold.
 
     Unlike ∇G − U∇GᴴU, which vanishes at the same points, this is the gradient in the Euclidean
     metric. For complex U, `grad` is the conjugate of what `jax.grad` returns.
+
+    Args:
+        U: A point of the manifold.
+        grad: The Euclidean gradient ∇G there.
+        constrained: The marks, as for `minimize`.
+
+    Returns:
+        The Riemannian gradient, with the structure of `U`.
+
+    Example:
+        >>> u = jnp.array([1.0, 0.0])
+        >>> print(sx.embedded_gradient(u, jax.grad(jnp.sum)(u)))
+        [0. 1.]
     """
     return tangent(U, grad, constrained)
 
 
 def _nearest(leaf: Leaf, array: Array, metric: Metric) -> tuple[Array, Array]:
     """Return the nearest feasible array, and whether each of its matrices is finite."""
-    nearest = metric.nearest(leaf.fold(array)) if leaf.constrained else leaf.fold(array)
+    nearest = metric.colour(leaf.project(metric.enter(leaf.fold(array))))
     return xp.astype(leaf.unfold(nearest), leaf.dtype), xp.isfinite(nearest).all(axis=(-2, -1))
 
 
@@ -176,13 +269,13 @@ def _projected(leaf: Leaf, name: str, inputs: tuple[Array, Metric]) -> Array:
     )
 
 
-def check_projectable(space: Space, arrays: Sequence[Any], name: str) -> None:
+def check_projectable(space: Space, arrays: Sequence[Array], name: str) -> None:
     """Raise if a leaf is not finite, or is constrained and rank-deficient."""
     for (leaf, metric), array in zip(space.parts, arrays, strict=True):
         _projected(leaf, name, (array, metric))
 
 
-def warn_of_unit_vectors(space: Space, arrays: Sequence[Any], name: str) -> None:
+def warn_of_unit_vectors(space: Space, arrays: Sequence[Array], name: str) -> None:
     """Warn once if a start seems meant as many unit vectors, and not as an orthonormal matrix."""
     for (leaf, metric), array in zip(space.parts, arrays, strict=True):
         is_local = isinstance(array, np.ndarray) or (
@@ -210,7 +303,7 @@ def warn_of_unit_vectors(space: Space, arrays: Sequence[Any], name: str) -> None
             return
 
 
-def warn_if_narrowed(arrays: Sequence[Any], name: str) -> None:
+def warn_if_narrowed(arrays: Sequence[Array], name: str) -> None:
     """Warn once if JAX is about to narrow a double-precision NumPy array."""
     if not jax.config.read("jax_enable_x64") and any(
         isinstance(x, np.ndarray) and x.dtype in (np.float64, np.complex128) for x in arrays

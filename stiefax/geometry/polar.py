@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _arrays as xp
+from .._devices import platform
 from .linalg import (
     adjoint,
     epsilon,
@@ -24,7 +25,7 @@ from .linalg import (
     scale,
     squared_norms,
 )
-from .stiefel import defect
+from .stiefel import defect, polish
 
 
 def polishable(X: Array) -> float:
@@ -51,9 +52,8 @@ def _iterate(X: Array, needed: Array) -> Array:
     return xp.while_loop(lambda state: state[2], step, (X, xp.integer(0), needed))[0]
 
 
-def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (X,), (dX,) = primals, tangents
-    Q = polar(X)
+def _factor_jvp(Q: Array, X: Array, dX: Array) -> tuple[Array, Array]:
+    """Differentiate the orthonormal Q of X = QH, where H is Hermitian."""
     H = hermitian(gram(Q, X))
     # The eigenvectors only solve the equation, so repeated eigenvalues do no harm at any order.
     values, V = jnp.linalg.eigh(xp.stop_gradient(H))
@@ -71,17 +71,48 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return Q, matmul(dX - matmul(Q, dH), jnp.linalg.inv(H))
 
 
-@xp.with_jvp(_polar_jvp)
+@xp.with_jvp(lambda x, dx: _factor_jvp(polar(*x), *x, *dx))
 def polar(X: Array) -> Array:
     """Return the Q of X = QH with H positive definite, or NaN where X is rank-deficient."""
     rounding = (4 * epsilon(X.dtype)) ** 2 * X.shape[-1]
     return _iterate(X, ~(squared_norms(defect(X)) <= rounding).all())
 
 
+def is_reflection(Q: Array) -> Array:
+    return xp.namespace(Q).linalg.det(Q) < 0
+
+
+@xp.with_jvp(lambda x, dx: _factor_jvp(nearest_rotation(*x), *x, *dx))
+def nearest_rotation(X: Array) -> Array:
+    """Return the polar factor, reflected along the least singular vector if it is no rotation."""
+    Q = polar(X)
+    flips = is_reflection(Q)[..., None, None]
+
+    def reflected() -> Array:
+        v = xp.eigh(hermitian(gram(Q, X)))[1][..., :1]
+        return xp.where(flips, Q - 2 * matmul(matmul(Q, v), adjoint(v)), Q)
+
+    return xp.cond(flips.any(), reflected, lambda: Q)
+
+
 @xp.with_jvp(lambda primals, tangents: (repair(*primals), tangents[0]))
 def repair(U: Array, needed: Array) -> Array:
     """Remove rounding error from a U that is orthonormal in exact arithmetic, if `needed`."""
     return _iterate(U, needed)
+
+
+def polished(U: Array, needed: Array) -> Array:
+    """Do the same within a pass, for a defect of at most 1/16, which each polish squares."""
+    if _reads_flags_cheaply(U):
+        return repair(U, needed)
+    for _ in range(2 if U.real.dtype.itemsize < 8 else 3):
+        U = polish(U)
+    return U
+
+
+def _reads_flags_cheaply(X: Array) -> bool:
+    """An accelerator must wait for the host at each test of a loop whose length is not fixed."""
+    return xp.is_host(X) or platform() == "cpu"
 
 
 def near_polar(X: Array, T: Array | None = None) -> Array:
@@ -123,4 +154,10 @@ def _orthonormalised(M: Array, gram_of: Callable[[Array], Array]) -> Array:
         factor = scale(xp.sqrt(shrink), identity - E / 2 + 3 / 8 * matmul(E, E))
         return matmul(M, factor), count + 1, (error**3 > epsilon(M.dtype)).any() & (count < 30)
 
-    return xp.while_loop(lambda state: state[2], step, (M, xp.integer(0), xp.TRUE))[0]
+    start = M, xp.integer(0), xp.TRUE
+    if _reads_flags_cheaply(M):
+        return xp.while_loop(lambda state: state[2], step, start)[0]
+    # After a short step the eigenvalues lie between 1/16 and about 3p. The least grows 3.5 times
+    # in each iteration, and from about ½ on three more bring it to rounding level.
+    count = math.ceil(math.log(16 * M.shape[-1], 3.5)) + 3
+    return xp.fori_loop(count, lambda _, state: step(state), start, like=M)[0]

@@ -2,7 +2,7 @@
 
 import abc
 import operator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -10,10 +10,11 @@ from jax import Array
 
 from .. import _arrays as xp
 from .._sharding import automatically
-from .._types import Point
+from .._types import Indices, Point
 from .._values import is_traced, static, value_class
 from ..tracing.host import run_formula
 from . import pivoted, stiefel
+from .householder import qr
 from .linalg import (
     epsilon,
     eye_like,
@@ -27,7 +28,7 @@ from .linalg import (
     skew,
     squared_norms,
 )
-from .polar import near_polar, polar, repair
+from .polar import near_polar, polar, polished, repair
 from .space import Space
 from .split import SplitVector
 
@@ -89,12 +90,18 @@ class PivotedCayley(Retraction):
 
     Its curve bends more as n grows, which forces short steps: prefer `Cayley` for large n.
 
+    See Birtea, Caşu and Comănescu, section 4.
+
     Args:
         rows: Indices of p rows of U that have full rank. By default partial pivoting picks
             well-conditioned rows afresh at every point.
+
+    Example:
+        >>> print(sx.PivotedCayley()(jnp.array([1.0, 0.0]), jnp.array([0.0, 2.0])).round(4))
+        [0. 1.]
     """
 
-    rows: Any = static(default=None)
+    rows: Indices | None = static(default=None)
 
     def __post_init__(self) -> None:
         if self.rows is not None:
@@ -107,7 +114,7 @@ class PivotedCayley(Retraction):
     def short_step(self, U: Array, Z: Array) -> Array:
         V, length = self._cayley(U, Z)
         # The rounding error grows like ‖Ω‖², and one polish only squares it.
-        return repair(stiefel.polish(V), (length > epsilon(U.dtype) ** -0.25 / 4).any())
+        return polished(stiefel.polish(V), (length > epsilon(U.dtype) ** -0.25 / 4).any())
 
     def _cayley(self, U: Array, Z: Array) -> tuple[Array, Array]:
         given = None if self.rows is None else rows_of(U, self.rows)
@@ -123,6 +130,12 @@ class Cayley(Retraction):
     """The paper's step in a frame aligned with U, also known as the Wen–Yin curve.
 
     With A = UᴴZ and W = Z − UA it is (2U + W)(I − A/2 + WᴴW/4)⁻¹ − U. It needs no choice of rows.
+
+    See Wen and Yin (2013).
+
+    Example:
+        >>> print(sx.Cayley()(jnp.array([1.0, 0.0]), jnp.array([0.0, 2.0])).round(4))
+        [0. 1.]
     """
 
     needs_tangent: ClassVar[bool] = False
@@ -159,7 +172,14 @@ class Cayley(Retraction):
 
 @value_class
 class QR(Retraction):
-    """The orthonormal factor of U + Z = QR."""
+    """The orthonormal factor of U + Z = QR.
+
+    See Absil, Mahony and Sepulchre (2008), example 4.1.3.
+
+    Example:
+        >>> print(sx.QR()(jnp.array([1.0, 0.0]), jnp.array([0.0, 0.75])).round(4))
+        [0.8 0.6]
+    """
 
     def step(self, U: Array, Z: Array) -> Array:
         return orthonormal_factor(U + Z)
@@ -167,7 +187,14 @@ class QR(Retraction):
 
 @value_class
 class Polar(Retraction):
-    """The orthonormal matrix nearest to U + Z. Inside a line search it is the cheapest."""
+    """The orthonormal matrix nearest to U + Z. Inside a line search it is the cheapest.
+
+    See Absil, Mahony and Sepulchre (2008), example 4.1.3.
+
+    Example:
+        >>> print(sx.Polar()(jnp.array([1.0, 0.0]), jnp.array([0.0, 0.75])).round(4))
+        [0.8 0.6]
+    """
 
     needs_tangent: ClassVar[bool] = False
 
@@ -187,12 +214,11 @@ class Polar(Retraction):
 
 def orthonormal_factor(X: Array) -> Array:
     """Return the Q of X = QR whose R has a positive diagonal, so that Q is smooth in X."""
-    Q, R = xp.qr(X)
-    diagonal = R.diagonal(axis1=-2, axis2=-1)[..., None, :]
+    Q, diagonal = qr(X)
     return Q * xp.where(diagonal == 0, 1, xp.sign(diagonal))
 
 
-def distinct_rows(rows: Any) -> tuple[int, ...]:
+def distinct_rows(rows: Indices) -> tuple[int, ...]:
     """Return row indices as a tuple, or raise if they are not distinct integers from 0."""
     array = np.asarray(rows)
     valid = array.ndim == 1 and array.dtype.kind in "iu" and (array >= 0).all()

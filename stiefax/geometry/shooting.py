@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from .. import _arrays as xp
+from .householder import qr
 from .linalg import (
     adjoint,
     conjugate_gradients,
@@ -105,7 +106,7 @@ def are_apart(U: Array, V: Array) -> Array:
 def log(U: Array, V: Array, beta: float) -> Array:
     """Return a tangent Z with exp(U, Z) = V. The search runs in the span of U and V."""
     fixed = xp.stop_gradient((U, V))
-    Q = xp.qr(xp.concatenate(fixed, axis=-1))[0]
+    Q = qr(xp.concatenate(fixed, axis=-1))[0]
     Z = matmul(Q, _shortest(gram(Q, fixed[0]), gram(Q, fixed[1]), beta))
     root = _as_root(lambda Z: exp(U, Z, beta) - V + matmul(V, hermitian(gram(U, Z))), Z)
     return tangent(U, root)

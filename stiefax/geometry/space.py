@@ -10,7 +10,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from .linalg import epsilon, inner
 from .marks import layout_of, metric_of
 from .masks import leaf_constraints
 from .metrics import EUCLIDEAN, Metric
-from .polar import polar
+from .polar import is_reflection
 from .stacks import Stack, stacks_of
 from .vectors import Vector, arrays_of, scrambled
 
@@ -46,7 +46,11 @@ class Space:
 
     @staticmethod
     def describe(
-        point: Point, constrained: Mask = None, name: str = "point", batched: bool = False
+        point: Point,
+        constrained: Mask = None,
+        name: str = "point",
+        batched: bool = False,
+        for_solver: bool = False,
     ) -> tuple["Space", list]:
         """Return the space of a user's point, and its arrays as they came.
 
@@ -68,7 +72,9 @@ class Space:
             example = jax.tree.unflatten(structure, arrays)
         mask = leaf_constraints(constrained, example, name)
         space = _space(structure, forms, tuple(map(layout_of, mask)), name)
-        metrics = tuple(metric_of(*pair, name) for pair in zip(mask, space.leaves, strict=True))
+        metrics = tuple(
+            metric_of(*pair, name, for_solver) for pair in zip(mask, space.leaves, strict=True)
+        )
         if any(metric is not EUCLIDEAN for metric in metrics):
             space = dataclasses.replace(space, metrics=metrics)
         return space, arrays
@@ -86,6 +92,10 @@ class Space:
     @functools.cached_property
     def entries(self) -> int:
         return sum(math.prod(leaf.shape) for leaf in self.leaves)
+
+    @functools.cached_property
+    def real_entries(self) -> int:
+        return sum(math.prod(leaf.shape) * (1 + leaf.is_complex) for leaf in self.leaves)
 
     @property
     def amplifies(self) -> bool:
@@ -169,7 +179,7 @@ class Space:
 
     def split(self, packed: Sequence[Array]) -> list:
         """Return the part of each leaf, in the order of the leaves."""
-        parts: dict[int, Any] = {}
+        parts: dict[int, Array] = {}
         for stack, X in zip(self.stacks, packed, strict=True):
             members = [None] * len(stack.members) if X is None else stack.split(X)
             parts.update(zip(stack.members, members, strict=True))
@@ -269,7 +279,7 @@ class Space:
         return functools.reduce(operator.and_, (xp.isfinite(x).all() for x in point))
 
     def project(self, point: Vector) -> Vector:
-        return self.map(polar, lambda x: x, point)
+        return tuple(stack.form.project(X) for stack, X in zip(self.stacks, point, strict=True))
 
     def tangent(self, point: Vector, vector: Vector) -> Vector:
         return self.map(stiefel.tangent, lambda _, v: v, point, vector)
@@ -280,7 +290,10 @@ class Space:
         defects = self.map(
             stiefel.defect, lambda x, _: xp.astype(0, x.dtype), U, BU if self.metrics else U
         )
-        return self.norm(defects)
+        # A reflection is 2 away from the nearest rotation.
+        pairs = zip(self.stacks, U, strict=True)
+        flips = [2 * xp.astype(is_reflection(X), X.dtype) for x, X in pairs if x.form.is_rotation]
+        return self.norm((*defects, *flips))
 
     def generic_point(self, like: Vector) -> Vector:
         """Return a fixed pseudo-random feasible point."""

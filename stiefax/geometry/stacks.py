@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jax import Array
 from .. import _arrays as xp
 from .leaves import Leaf
 from .linalg import inner, products, safe_norms, scale
+
+_SMALL = 64  # rows, up to which a dense basis of a tangent space is cheap
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +54,21 @@ class Stack:
         return scale(factors.reshape(-1, *[1] * (X.ndim - 1)) if np.ndim(factors) else factors, X)
 
 
+def is_small(stack: Stack) -> bool:
+    """Tell whether sparse algebra takes the matrices of a constrained stack whole, or by rows."""
+    return stack.shape[-2] <= _SMALL or math.prod(stack.shape[:-2]) > stack.shape[-2]
+
+
+def block_size(stack: Stack) -> int:
+    """Return the real coordinates of a small matrix, of a row of a large one, or of a free entry."""
+    if stack.form.constrained and is_small(stack):
+        return stack.form.dimension // math.prod(stack.form.packed_shape[:-2])
+    return stack.shape[-1] * (1 + stack.form.is_complex)
+
+
 def stacks_of(leaves: Iterable[Leaf]) -> tuple[Stack, ...]:
     forms: dict[tuple, tuple[Leaf, list[int]]] = {}
     for position, leaf in enumerate(leaves):
-        key = leaf.packed_shape, leaf.packed_dtype, leaf.constrained
+        key = leaf.packed_shape, leaf.packed_dtype, leaf.constrained, leaf.is_rotation
         forms.setdefault(key, (leaf, []))[1].append(position)
     return tuple(Stack(form, tuple(members)) for form, members in forms.values())

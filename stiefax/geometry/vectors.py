@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from .. import _arrays as xp
+from .._types import PyTree
 from .linalg import scale
 from .split import SplitVector
 
 # One entry for each stack: an array, or a `SplitVector`.
-Vector: TypeAlias = tuple[Any, ...]
+Vector: TypeAlias = tuple[PyTree, ...]
 Operator: TypeAlias = Callable[[Vector], Vector]
 
 
@@ -76,17 +77,21 @@ def from_real(parts: list) -> Vector:
     return tuple(xp.as_complex(*a) if isinstance(a, tuple) else a for a in parts)
 
 
-def flattened(x: Vector, dtype: np.dtype) -> Array:
-    """Return a vector as one real array."""
-    return xp.concatenate([xp.astype(a.ravel(), dtype) for a in jax.tree.leaves(to_real(x))])
+def flattened(x: Vector, dtype: np.dtype, leading: int = 0) -> Array:
+    """Return a vector as one real array, after so many `leading` axes."""
+    parts = [a.reshape(*a.shape[:leading], -1) for a in jax.tree.leaves(to_real(x))]
+    return xp.concatenate([xp.astype(a, dtype) for a in parts], axis=-1)
 
 
 def unflattened(flat: Array, like: Vector) -> Vector:
     """Undo `flattened`."""
     parts, structure = jax.tree.flatten(to_real(like))
-    pieces = xp.namespace(flat).split(flat, np.cumsum([part.size for part in parts])[:-1])
-    pairs = zip(pieces, parts, strict=True)
-    return from_real(structure.unflatten(xp.astype(a.reshape(b.shape), b.dtype) for a, b in pairs))
+    ends = np.cumsum([part.size for part in parts]).tolist()
+    pieces = (
+        xp.astype(flat[..., end - x.size : end].reshape(*flat.shape[:-1], *x.shape), x.dtype)
+        for x, end in zip(parts, ends, strict=True)
+    )
+    return from_real(structure.unflatten(pieces))
 
 
 def hashed(like: Array, seed: Array | int) -> Array:

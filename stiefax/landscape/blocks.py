@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from .._devices import cores, platform
 from .._tuning import tunable
 from .._types import PyTree
+from ..objectives.objective import Objective
 from ..solvers.batches import best_width, fitting, power_of_two_below, side_by_side
 from ..solvers.driver import traced_solve
 from ..solvers.implicit import differentiable_solve
@@ -70,7 +70,7 @@ def make_plan(task: Task, count: int, width: int | None, mesh: Mesh | None, trac
 
 
 @tunable
-def lane_depth(entries: int, width: int, count: int, cost: Any) -> int:
+def lane_depth(entries: int, width: int, count: int, cost: Objective) -> int:
     """Return the starts to queue for each lane, or 0 if a lane cannot take one when it is done."""
     return 0
 

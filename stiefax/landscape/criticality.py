@@ -36,10 +36,14 @@ class Criticality(NamedTuple):
 
     Attributes:
         symmetry: Condition (i), ‖Uᴴ∇G − ∇GᴴU‖.
-        span: Condition (ii), ‖∇G − UUᴴ∇G‖. The gradient of a free leaf counts iterate.
+        span: Condition (ii), ‖∇G − UUᴴ∇G‖. The gradient of a free leaf counts here.
         feasibility: Condition (iii), ‖UᴴU − I‖.
         multipliers: Σ(U) for each constrained leaf, and `None` for each free one.
         is_critical: Whether all three hold within the tolerance, as a boolean array.
+
+    Example:
+        >>> print(sx.check_critical(jnp.sum, jnp.full(4, 0.5)).is_critical)
+        True
     """
 
     symmetry: Array

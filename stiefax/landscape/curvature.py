@@ -40,6 +40,10 @@ class Classification:
         is_critical: As in `check_critical`.
         partial: True for a large problem. Then `eigenvalues` holds only the 8 lowest and the 8
             highest, and `index` and `nullity` count among these, so they are lower bounds.
+
+    Example:
+        >>> print(sx.classify(jnp.sum, jnp.full(4, 0.5)).index)
+        3
     """
 
     index: Array

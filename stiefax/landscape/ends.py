@@ -151,10 +151,10 @@ class Ends:
         crowded = np.bincount(wider)[wider] > 1
 
         # Ends repeat at an isolated point. Along a family they lie alone, or side by side.
-        strewn = np.bincount(levels, crowded | (members == 1)) > np.bincount(levels) / 2
+        scattered = np.bincount(levels, crowded | (members == 1)) > np.bincount(levels) / 2
         continuous, target = np.zeros(len(chosen), bool), np.arange(len(chosen))
-        bounds = np.searchsorted(levels, np.arange(len(strewn) + 1))
-        for level in np.flatnonzero(strewn & (np.diff(bounds) > 1)):
+        bounds = np.searchsorted(levels, np.arange(len(scattered) + 1))
+        for level in np.flatnonzero(scattered & (np.diff(bounds) > 1)):
             entries = np.arange(bounds[level], bounds[level + 1])
             for family in self._families(chosen[entries]):
                 target[entries[family]], continuous[entries[family]] = (

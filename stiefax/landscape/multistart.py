@@ -12,16 +12,18 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .. import _arrays as xp
+from .._devices import platform
 from .._types import Args, Cost, Jit, Mask, Point, PyTree, Scalar
 from .._values import check_count, check_number, is_traced
 from ..methods.base import Method
 from ..objectives.entry import takes_cost
 from ..objectives.external import ExternalCost
 from ..objectives.preparation import prepare
+from ..solvers.direct import DirectSolve
 from ..solvers.execution import Placement, check_jit
-from ..solvers.monitor import deadline_after, refuse_when_traced
+from ..solvers.monitor import Monitor, deadline_after, ended, refuse_when_traced
 from ..solvers.progress import open_bar
-from ..solvers.result import Result
+from ..solvers.result import Result, Status
 from ..solvers.settings import check_history_size, make_settings
 from ..solvers.task import Task
 from ..terms.kinds import Term
@@ -120,6 +122,13 @@ class Job:
             padded = [jnp.asarray(x)[rows] for x in self.starts]
             result = run_compiled(solve_traced, plan, padded, atols[rows], task)
             return jax.tree.map(lambda x: x[:count], result)
+        if (
+            platform() != "cpu"
+            and self.jit
+            and plan.width >= count > 1
+            and not (self.mesh or planned or self.progress)
+        ):
+            return self._as_one_batch()
         starts = [
             np.asarray(x, leaf.dtype) for x, leaf in zip(self.starts, space.leaves, strict=True)
         ]
@@ -130,6 +139,15 @@ class Job:
         with contextlib.nullcontext() if bar is None else bar:
             report = (lambda finished: None) if bar is None else bar.update
             return Schedule(task, plan, placement, starts, atol, report).run(self.deadline)
+
+    def _as_one_batch(self) -> Result:
+        """Leave the starts and the results on the accelerator."""
+        atol = jnp.broadcast_to(jnp.asarray(self.atol, self.task.space.dtype), len(self.starts[0]))
+        task = self.task.with_settings(atol=atol)
+        solve = DirectSolve(
+            task, self.starts, Placement(True, task, (), None), Monitor(self.deadline)
+        )
+        return ended(solve.run(), Status.MAX_TIME)
 
 
 @contextlib.contextmanager

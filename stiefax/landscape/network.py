@@ -28,6 +28,12 @@ class Network:
         edges: For each saddle, the minima on its two sides, or −1 where a descent failed.
         evaluations: All that were spent.
         exhausted: True if the searches ended because they found nothing new, and not at a limit.
+
+    Example:
+        >>> cost = lambda u: jnp.sum(u**4)
+        >>> starts = sx.random_point(jax.random.key(0), (20, 2, 1))
+        >>> print(f"{sx.transitions(cost, starts).barrier(0, 1):.4f}")
+        0.5000
     """
 
     minima: Landscape

@@ -19,8 +19,7 @@ _BATCH = 64  # products taken at once
 
 
 def is_partial(space: Space) -> bool:
-    size = sum(math.prod(leaf.shape) * (1 + leaf.is_complex) for leaf in space.leaves)
-    return size > DENSE_LIMIT and space.dimension > 5 * EXTREMES
+    return space.real_entries > DENSE_LIMIT and space.dimension > 5 * EXTREMES
 
 
 def spectrum(space: Space, point: Vector, hessian: Operator, epsilon: float) -> tuple[Array, Array]:

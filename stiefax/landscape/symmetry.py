@@ -111,7 +111,9 @@ def orbit_dimension(space: Space, symmetry: Symmetry) -> int:
 
 def euler_characteristic(space: Space, symmetry: Symmetry) -> int | None:
     """Return χ of the space modulo the symmetry, or None if it is unknown or not compact."""
-    if callable(symmetry) or not all(leaf.constrained for leaf in space.leaves):
+    if callable(symmetry) or not all(
+        leaf.constrained and not leaf.is_rotation for leaf in space.leaves
+    ):
         return None
     if symmetry in ("permutations", "signed_permutations"):  # they leave no point in place
         if any(isinstance(leaf.layout, UnitVectors) for leaf in space.leaves):

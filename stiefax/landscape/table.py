@@ -3,11 +3,11 @@
 import dataclasses
 import math
 import statistics
-from typing import Any
 
 import jax
 import numpy as np
 
+from .._types import Indices, Point
 from ..solvers.result import Result
 
 _ROWS_SHOWN = 60
@@ -49,9 +49,15 @@ class Landscape:
         blurred: True for an entry that the accuracy of the end points may have merged with another
             attractor, or parted from itself.
         tolerance: The relative distance within which end points counted as one.
+
+    Example:
+        >>> cost = lambda u: jnp.sum(u**4)
+        >>> starts = sx.random_point(jax.random.key(0), (20, 2, 1))
+        >>> print(sx.map_basins(cost, starts).values.round(4))
+        [0.5 0.5 0.5 0.5]
     """
 
-    points: Any
+    points: Point
     values: np.ndarray
     index: np.ndarray
     nullity: np.ndarray
@@ -76,7 +82,7 @@ class Landscape:
         self.__dict__.update(state)
         self.__post_init__()
 
-    def __getitem__(self, which: Any) -> "Landscape":
+    def __getitem__(self, which: int | slice | Indices) -> "Landscape":
         """Return a table of some entries. The starts that ended elsewhere get the label −1."""
         rows = np.atleast_1d(np.arange(len(self))[which])
         places = np.full(len(self) + 1, -1)

@@ -45,10 +45,11 @@ class Method(abc.ABC):
         return type(self).__name__
 
     @abc.abstractmethod
-    def stages(self, cost: TracedCost) -> tuple["Iteration", ...]:
+    def stages(self, cost: TracedCost, subproblem: Objective) -> tuple["Iteration", ...]:
         """Return the iteration to run, and perhaps one that takes over a hard solve.
 
-        The user's functions in them are traced.
+        The user's functions in them are traced. A `subproblem` has the form of what they will
+        minimise, which without terms is the cost.
         """
 
 
@@ -70,7 +71,7 @@ class Iteration(Method):
         """Whether it may see free leaves in the problem's lengths, and not in the user's."""
         return True
 
-    def stages(self, cost: TracedCost) -> tuple["Iteration", ...]:
+    def stages(self, cost: TracedCost, subproblem: Objective) -> tuple["Iteration", ...]:
         return (self,)
 
     def least_evaluations(self, objective: Objective) -> int:
@@ -103,7 +104,7 @@ class Preconditioned(Iteration):
                 f"but it is a {type(self.preconditioner).__name__}."
             )
 
-    def stages(self, cost: TracedCost) -> tuple[Iteration, ...]:
+    def stages(self, cost: TracedCost, subproblem: Objective) -> tuple[Iteration, ...]:
         if self.preconditioner is None:
             return (self,)
         function: Callable

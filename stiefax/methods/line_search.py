@@ -72,7 +72,7 @@ def take_step(
 ) -> Step:
     """Retract and evaluate. A `short` step moves no leaf by more than its norm."""
     space, length = problem.space, problem.number(length)
-    if short:
+    if short and any(stack.form.constrained for stack in space.stacks):
         length = xp.minimum(length, 1 / space.overshoot(direction))
     point = problem.retract(retraction, iterate.point, scaled(length, direction), short)
     return Step(

@@ -47,7 +47,7 @@ class SaddleSearch(Iteration):
         seed = xp.select(state.is_unstable, space.tangent(iterate.point, state.mode), g)
         early, mode, curvature = _lowest_eigenpair(problem, hessian, seed)
         shift = iterate.grad_norm / space.size(iterate.point)
-        is_unstable = curvature < -shift / 4  # a symmetry can feign a little
+        is_unstable = curvature < -shift / 4  # a symmetry can cause a little
         mode = xp.select(is_unstable, mode, early)
         slope = space.inner(g, mode)
         climb = xp.where(is_unstable, slope / -curvature, xp.where(slope < 0, -1, 1) * state.radius)

@@ -4,7 +4,7 @@ from .._types import PyTree
 from .._values import check_instance, value_class
 from ..geometry.retractions import PivotedCayley, Retraction
 from ..geometry.vectors import scaled
-from ..objectives.objective import TracedCost
+from ..objectives.objective import Objective, TracedCost
 from ..objectives.problem import Iterate, Problem
 from .base import Attempt, Iteration, Method, SecondOrderCheck
 from .line_search import try_step
@@ -35,7 +35,7 @@ class SteepestDescent(Method):
         check_instance("retraction", self.retraction, Retraction, "Cayley()")
         check_instance("step", self.step, StepRule, "Armijo() or stiefax.Constant(0.1)")
 
-    def stages(self, cost: TracedCost) -> tuple[Iteration, ...]:
+    def stages(self, cost: TracedCost, subproblem: Objective) -> tuple[Iteration, ...]:
         return (_Descent(self.step.traced(), self.retraction),)
 
 

@@ -23,21 +23,21 @@ def takes_cost(function: F) -> F:
     names = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
-    def wrapped(cost: Callable, *args: PyTree, **options: PyTree) -> PyTree:
+    def wrapped(*args: PyTree, **options: PyTree) -> PyTree:
         if unknown := options.keys() - names:
             known = ", ".join(names[2:])
             raise TypeError(f"Unknown option {min(unknown)}. The options are {known}.")
         with original_exceptions():
+            cost, point = (args[i] if i < len(args) else options.get(names[i]) for i in range(2))
             if not (isinstance(cost, External) and is_direct((args, options))):
-                return function(cost, *args, **options)
-            point = args[0] if args else options.get(names[1])
+                return function(*args, **options)
             is_double = any(map(_is_double, jax.tree.leaves(point, is_leaf=is_typed_array)))
             with jax.enable_x64(True) if is_double else contextlib.nullcontext():
                 callback = options.get("callback")
                 if callable(callback):
                     options["callback"] = lambda result: callback(_in_numpy(result))
                 try:
-                    return _in_numpy(function(cost, *args, **options))
+                    return _in_numpy(function(*args, **options))
                 except KeyboardInterrupt as interrupt:
                     vars(interrupt).update(_in_numpy(vars(interrupt)))
                     raise

@@ -25,8 +25,10 @@ class Subproblem(NamedTuple):
     """A smooth objective for the inner iterations."""
 
     objective: Objective
+    point: Vector  # where they start
     state: PyTree = None  # of the outer method
     is_new: Array = xp.FALSE  # whether it differs from the last
+    goes_back: Array = xp.FALSE  # to an earlier point, away from where the cost is not finite
     evaluations: Array | int = 0  # made in choosing it
     variation: xp.Number = 0.0  # of the cost over a long way
     gradient_scale: Array | None = None  # of the problem, if its penalties must not count in that
@@ -87,8 +89,8 @@ class OuterMethod:
     def next_subproblem(
         self, state: PyTree, last: Solution, was_blocked: Array, tolerances: Tolerances
     ) -> Subproblem:
-        """Choose it where the inner iterations ended. They `was_blocked` by NaN, or not."""
-        return Subproblem(self.cost)
+        """Choose it where the inner iterations ended. `was_blocked` says that NaN ended them."""
+        return Subproblem(self.cost, last.point)
 
     def review(
         self,

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from .._types import Args, Cost, Mask, Point, PyTree
-from .._values import warn
+from .._values import is_traced, warn
 from ..geometry.points import warn_if_narrowed, warn_of_unit_vectors
 from ..geometry.space import Space
 from ..tracing.programs import Traced, trace
-from ..tracing.sparse import as_sparse, is_scipy_sparse
+from ..tracing.sparse import as_sparse, is_jax_sparse, is_scipy_sparse
 from .external import External, ExternalCost
 from .objective import TracedCost
 
@@ -36,7 +36,7 @@ def prepare(
     """Check a user's cost and point. Return the objective, and the arrays of the point."""
     if not callable(cost):
         raise TypeError(f"cost must be a function of the point, but it is a {type(cost).__name__}.")
-    space, arrays = Space.describe(point, constrained, name, batched)
+    space, arrays = Space.describe(point, constrained, name, batched, for_solver=True)
     for leaf in space.leaves:
         if leaf.dtype != leaf.packed_dtype:
             raise TypeError(
@@ -74,20 +74,29 @@ def as_tuple(args: Args) -> tuple:
 def trace_on(space: Space, function: Callable, args: Args) -> Traced:
     """Trace a user's function of the point, and explain the usual failures."""
     args = as_tuple(args)
-    try:
+    leaves, structure = jax.tree.flatten((function, args), is_leaf=is_jax_sparse)
+
+    def attempt(converts: Callable[[object], bool]) -> Traced:
+        function, args = structure.unflatten(as_sparse(x) if converts(x) else x for x in leaves)
         return trace(function, (space.example,), args)
-    except (TypeError, ValueError, RuntimeError, AttributeError) as error:
-        failure = error
-    # A cost may use SciPy's own methods on a matrix, so it is converted only if that has failed.
-    if any(map(is_scipy_sparse, jax.tree.leaves((function, args)))):
-        converted = jax.tree.map(
-            lambda x: as_sparse(x) if is_scipy_sparse(x) else x, (function, args)
-        )
+
+    # Our own sparse matrices offer fast products and little else. JAX's are tried as ours first.
+    # A cost may use SciPy's own methods on a matrix, so those are converted only if that fails.
+    attempts = [lambda _: False]
+    if any(map(_has_fixed_indices, leaves)):
+        attempts.insert(0, _has_fixed_indices)
+    if any(map(is_scipy_sparse, leaves)):
+        attempts.append(is_scipy_sparse)
+    for converts in attempts:
         try:
-            return trace(converted[0], (space.example,), converted[1])
+            return attempt(converts)
         except (TypeError, ValueError, RuntimeError, AttributeError) as error:
             failure = error
     raise _explained(failure, args)
+
+
+def _has_fixed_indices(x: PyTree) -> bool:
+    return is_jax_sparse(x) and x.ndim == 2 and not is_traced(x)
 
 
 def _explained(error: Exception, args: tuple) -> Exception:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from ..geometry.layouts import Flattened, Layout, Matrices, UnitVectors
 from ..geometry.leaves import Leaf
 from ..geometry.linalg import epsilon, gram, squared_norms
 from ..geometry.metrics import Metric
+from ..geometry.polar import is_reflection
 from .weights import Weights
 
 
@@ -33,6 +33,11 @@ def check_weights(weights: Weights) -> None:
             continue
         with jax.ensure_compile_time_eval():
             defect = float(automatically(functools.partial(_defect, leaf), (metric, array)))
+            if leaf.is_rotation and np.any(is_reflection(leaf.fold(array))):
+                raise ValueError(
+                    f"params{leaf.path} holds a reflection, but is marked Rotations(). Initialise it "
+                    "with stiefax.initializer(stiefax.Rotations()), or call stiefax.project first."
+                )
             if not defect <= _allowed(leaf, leaf.packed_shape[-1]):
                 raise ValueError(
                     f"params{leaf.path} is not orthonormal (‖UᵀU − I‖ = {defect:.2g}). "
@@ -42,7 +47,7 @@ def check_weights(weights: Weights) -> None:
                 )
 
 
-def check_moved(weights: Weights, positions: tuple[int, ...], stuck: Any) -> None:
+def check_moved(weights: Weights, positions: tuple[int, ...], stuck: jax.Array) -> None:
     """Raise if it can be known that a leaf had no projection, and so was left where it is."""
     if not is_traced(stuck):
         for i in np.array(positions)[np.asarray(stuck)]:
@@ -52,7 +57,7 @@ def check_moved(weights: Weights, positions: tuple[int, ...], stuck: Any) -> Non
             )
 
 
-def _defect(leaf: Leaf, inputs: tuple[Metric, Any]) -> jax.Array:
+def _defect(leaf: Leaf, inputs: tuple[Metric, jax.Array]) -> jax.Array:
     metric, U = inputs[0], leaf.fold(inputs[1])
     return jnp.sqrt(squared_norms(stiefel.defect(U, metric.times(U))).max())
 
@@ -61,7 +66,7 @@ def _allowed(leaf: Leaf, p: int) -> float:
     return max(1e-4, 2 * epsilon(leaf.dtype)) * p**0.5
 
 
-def _advice(leaf: Leaf, array: Any) -> str:
+def _advice(leaf: Leaf, array: jax.Array) -> str:
     """Name another mark that the leaf meets, or that its shape suggests."""
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
         return ""

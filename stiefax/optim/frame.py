@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._tuning import tunable
+from .._types import PyTree
 from ..geometry import stiefel
-from ..geometry.linalg import adjoint, epsilon, gram, matmul, squared_norms
+from ..geometry.linalg import adjoint, epsilon, gram, matmul, scale, squared_norms
 from ..geometry.polar import repair
 from ..geometry.retractions import Retraction
 from ..geometry.stiefel import Resolved
@@ -19,7 +20,10 @@ from .rounding import checksum, round_at_random
 from .weights import Group
 
 _PROBES = 8  # vectors on which UᴴU − I is sampled when it has many more columns
+_RESTORING = 8  # times a step's own noise, which keeps the error near that of one rounding
 _DRIFT = 10  # the ‖UᴴU − I‖/√p, in units of ε, at which U is made orthonormal again
+
+Moment: TypeAlias = PyTree  # an array, or None if the rule keeps no such moment
 
 
 class Frame(NamedTuple):
@@ -50,24 +54,24 @@ class Stride(NamedTuple):
     """What a rule asks for: a step along length·Z, and the moments to keep."""
 
     along: Resolved
-    length: Any
-    mu: Any = None  # if this is `along.Z` itself, the step carries it at no cost
-    nu: Any = None
+    length: Array
+    mu: Moment = None  # if this is `along.Z` itself, the step carries it at no cost
+    nu: Moment = None
 
 
 # Maps a frame, a gradient, mu and nu to a stride. Numbers for each matrix have two trailing axes.
-Rule = Callable[[Frame, Array, Any, Any], Stride]
+Rule = Callable[[Frame, Array, Moment, Moment], Stride]
 
 
 @tunable
-def run_transposed(function: Callable[[], Any], shape: tuple[int, ...]) -> Any:
+def run_transposed(function: Callable[[], PyTree], shape: tuple[int, ...]) -> PyTree:
     """Run a function whose inputs and outputs are the transposes of its matrices of this shape."""
     return function()
 
 
 def step(
     group: Group, retraction: Retraction, rule: Rule, convert: Callable, seed: Array, arrays: tuple
-) -> tuple[list, Any, Any, Array]:
+) -> tuple[list, Moment, Moment, Array]:
     """Move a group, from a list each of its weights, vectors, mu and nu.
 
     `convert(metric, U, V, vector)` takes a folded vector at the user's U to the orthonormal V.
@@ -81,7 +85,7 @@ def step(
 
 def _step(
     group: Group, retraction: Retraction, rule: Rule, convert: Callable, seed: Array, arrays: tuple
-) -> tuple[list, Any, Any, Array]:
+) -> tuple[list, Moment, Moment, Array]:
     leaf, (weights, vectors, mus, nus) = group.leaf, arrays
     users = list(map(leaf.fold, weights))
     points = group.each(lambda metric, U: metric.whiten(U), users)
@@ -89,16 +93,24 @@ def _step(
     G = group.join(group.each(convert, users, points, map(leaf.fold, vectors)))
     mu = mus and group.join(list(map(leaf.fold, mus)))
     nu = nus and group.join(nus)[..., None, None]
-    change, mu, nu, needed = _move(retraction, rule, epsilon(leaf.dtype), U, G, mu, nu)
+    change, mu, nu, needed, linear, share = _move(
+        retraction, rule, epsilon(leaf.dtype), U, G, mu, nu
+    )
     stuck = jnp.zeros_like(needed)
     change, mu, stuck = lax.cond(needed.any(), _repaired, lambda _, *x: x, U, change, mu, stuck)
 
-    changes = group.each(
-        lambda metric, *x: metric.displacement(*x), users, points, group.split(change)
-    )
+    def displacements(change: Array) -> list:
+        return group.each(
+            lambda metric, *x: metric.displacement(*x), users, points, group.split(change)
+        )
+
+    changes = displacements(change)
     if leaf.dtype != leaf.packed_dtype:
-        W = group.join(users)
-        moved = W + group.join(changes)
+        # Rounding at random adds noise in proportion to all that is changed. So a step far below
+        # the spacing of the weights removes only its share of their distance from the manifold.
+        W, whole = group.join(users), group.join(changes)
+        alone = group.join(displacements(linear)) - group.join(displacements(0 * linear))
+        moved = W + jnp.where(share < 1, alone + scale(share, whole - alone), whole)
         seed = seed.astype(jnp.uint32) * jnp.uint32(65537) + checksum(moved)
         changes = group.split(round_at_random(moved, leaf.dtype, seed) - W)
     return (
@@ -111,9 +123,12 @@ def _step(
 
 
 def _move(
-    retraction: Retraction, rule: Rule, rounding: float, U: Array, G: Array, mu: Any, nu: Any
+    retraction: Retraction, rule: Rule, rounding: float, U: Array, G: Array, mu: Moment, nu: Moment
 ) -> tuple:
-    """Return U₊ − U, the moments there, and whether U₊ must be made orthonormal again."""
+    """Return U₊ − U, the moments there, and whether U₊ must be made orthonormal again.
+
+    Also return the step to first order, and its length over the `rounding` of the stored weights.
+    """
     frame = Frame.at(U)
     along, length, mu, nu = rule(frame, G, mu, nu)
     length = jnp.broadcast_to(jnp.asarray(length).astype(frame.error.dtype), frame.error.shape)
@@ -131,10 +146,12 @@ def _move(
         is_slight = (frame.error < epsilon(U.dtype) ** 1.5) & (squared_step > 0)
         change -= matmul(U, jnp.where(is_slight, frame.defect / 2, 0))
         needed = jnp.where(is_slight, frame.error > (4 * tolerated) ** 2, needed)
-    return change, mu, nu, needed | (squared_step > 4)
+    angle = lax.stop_gradient(jnp.abs(length) * jnp.sqrt(squared_norms(along.Z) / U.shape[-1]))
+    share = jnp.where(frame.error <= resting**2, _RESTORING * angle / rounding, 1)
+    return change, mu, nu, needed | (squared_step > 4), scale(length, along.Z), share
 
 
-def _repaired(U: Array, change: Array, mu: Any, _: Array) -> tuple[Array, Any, Array]:
+def _repaired(U: Array, change: Array, mu: Moment, _: Array) -> tuple[Array, Moment, Array]:
     """Make U + change orthonormal. A matrix that is rank-deficient stays as it is."""
     V = repair(U + change, jnp.bool_(True))
     was_finite, is_finite = (jnp.isfinite(X).all((-2, -1), keepdims=True) for X in (U + change, V))

@@ -1,20 +1,24 @@
 """What `sgd`, `adam` and `muon` share: their state, and a rule's way through the parameters."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
 from .._sharding import automatically
+from .._types import Mask, PyTree, Scalar
 from .._values import check_number
 from ..geometry.leaves import Leaf
 from ..geometry.metrics import Metric
 from ..geometry.retractions import Retraction
+from .boxes import with_axes
 from .checks import check_moved, check_weights
-from .frame import step
+from .frame import Stride, step
 from .spikes import bounded
 from .weights import Group, Weights, choose_retraction
 
@@ -27,17 +31,27 @@ class State(NamedTuple):
     """
 
     count: Array  # type: ignore[assignment]
-    mu: Any  # the momentum: tangent at the weights, in their shape, in at least float32
-    nu: Any  # the running mean of ‖∂G‖²/p: one number for each matrix
-    free: Any  # the state of the plain optax optimiser, for the free leaves
+    mu: PyTree  # the momentum: tangent at the weights, in their shape, in at least float32
+    nu: PyTree  # the running mean of ‖∂G‖²/p: one number for each matrix
+    free: PyTree  # the state of the plain optax optimiser, for the free leaves
+
+
+class MomentumRule(Protocol):
+    """Maps a gradient and the moments to a step."""
+
+    @property
+    def moments(self) -> int: ...
+
+    @property
+    def __call__(self) -> Callable[..., Stride]: ...
 
 
 def optimiser(
-    rule: Any,
+    rule: MomentumRule,
     plain: optax.GradientTransformation,
-    learning_rate: Any,
-    mu_dtype: Any,
-    constrained: Any,
+    learning_rate: optax.ScalarOrSchedule,
+    mu_dtype: DTypeLike | None,
+    constrained: Mask,
     retraction: Retraction | None,
 ) -> optax.GradientTransformationExtraArgs:
     """Apply `rule` to the constrained leaves and `plain` to the others.
@@ -50,28 +64,33 @@ def optimiser(
         wanted = "a non-negative number or a schedule"
         check_number("learning_rate", real(learning_rate), wanted, lambda x: x >= 0)
 
-    def only_free(weights: Weights, tree: Any) -> Any:
+    def only_free(weights: Weights, tree: PyTree) -> PyTree:
         return weights.replace(tree, dict.fromkeys(weights.leaves))
 
-    def only_constrained(weights: Weights, values: dict[int, Any], moment: int) -> Any:
+    def only_constrained(weights: Weights, values: dict[int, Array], moment: int) -> PyTree:
         leaves = (values.get(i) for i in range(len(weights.arrays)))
         return weights.structure.unflatten(leaves) if moment <= rule.moments else None
 
-    def init(params: Any) -> State:
+    def init(params: PyTree) -> State:
         weights = Weights.of(params, constrained)
         check_weights(weights)
         moments = {i: _zeros(x, weights.arrays[i], mu_dtype) for i, x in weights.leaves.items()}
+        axes = map(_stack_axes, weights.leaves.values())
         return State(
             count=jnp.zeros((), jnp.int32),
             mu=only_constrained(weights, {i: x[0] for i, x in moments.items()}, 1),
-            nu=only_constrained(weights, {i: x[1] for i, x in moments.items()}, 2),
+            nu=with_axes(only_constrained(weights, {i: x[1] for i, x in moments.items()}, 2), axes),
             free=plain.init(only_free(weights, params)),
         )
 
-    def update(updates: Any, state: State, params: Any = None, **_: Any) -> tuple[Any, State]:
+    def update(
+        updates: PyTree, state: State, params: PyTree = None, **_: object
+    ) -> tuple[PyTree, State]:
         weights = Weights.of(params, constrained)
-        trees = params, updates, state.mu, state.nu
+        trees = params, updates, state.mu
         lists = [None if tree is None else weights.flatten(tree) for tree in trees]
+        nus, boxes = jax.tree.flatten(state.nu)  # its boxes may differ from the parameters'
+        lists.append(None if state.nu is None else dict(zip(weights.leaves, nus, strict=True)))  # type: ignore[arg-type]
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         new: tuple[dict, dict, dict] = {}, {}, {}
         for group in weights.groups:
@@ -87,7 +106,7 @@ def optimiser(
         return weights.replace(free_updates, new[0]), State(
             count=optax.safe_increment(state.count),
             mu=only_constrained(weights, new[1], 1),
-            nu=only_constrained(weights, new[2], 2),
+            nu=boxes.unflatten(new[2][i] for i in sorted(new[2])),
             free=free,
         )
 
@@ -95,7 +114,7 @@ def optimiser(
 
 
 @jax.jit  # for training loops that are not jitted
-def _step(inputs: tuple[Group, Retraction, Any, Array, Any, tuple]) -> tuple:
+def _step(inputs: tuple[Group, Retraction, MomentumRule, Array, Scalar, tuple]) -> tuple:
     group, retraction, rule, count, rate, arrays = inputs
     rate = real(rate, jnp.finfo(group.leaf.packed_dtype).dtype)
 
@@ -105,21 +124,24 @@ def _step(inputs: tuple[Group, Retraction, Any, Array, Any, tuple]) -> tuple:
     return step(group, retraction, functools.partial(rule, count, rate), convert, count, arrays)
 
 
-def _zeros(leaf: Leaf, array: Any, mu_dtype: Any) -> tuple[Array, Array]:
+def _stack_axes(leaf: Leaf) -> tuple[int, ...]:
+    return leaf.layout.stack_axes(leaf.shape) if leaf.layout else ()
+
+
+def _zeros(leaf: Leaf, array: Array, mu_dtype: DTypeLike | None) -> tuple[Array, Array]:
     """Return mu and nu for a leaf, sharded as it is."""
     mu = jnp.zeros_like(
         array, leaf.packed_dtype if mu_dtype is None or leaf.is_complex else mu_dtype
     )
-    stack_axes = leaf.layout.stack_axes(leaf.shape)  # type: ignore[union-attr]
-    nu = mu.real.sum(tuple(axis for axis in range(mu.ndim) if axis not in stack_axes))
+    nu = mu.real.sum(tuple(axis for axis in range(mu.ndim) if axis not in _stack_axes(leaf)))
     return mu, jnp.zeros_like(nu, jnp.finfo(leaf.packed_dtype).dtype)
 
 
-def real(value: Any, dtype: Any = None) -> Any:
+def real(value: Scalar | None, dtype: DTypeLike | None = None) -> PyTree:
     """Drop the zero imaginary part that `optax.inject_hyperparams` adds for complex weights."""
     value = value.real if isinstance(value, Array) else value
     return value if dtype is None else jnp.asarray(value).astype(dtype)
 
 
-def check_decay(name: str, value: Any) -> None:
+def check_decay(name: str, value: Scalar) -> None:
     check_number(name, real(value), "at least 0 and below 1", lambda x: 0 <= x < 1)

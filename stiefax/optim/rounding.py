@@ -3,15 +3,14 @@
 The draws are a hash of a seed and of each entry's place, so a restored run repeats them exactly.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from ..geometry.vectors import hashed
 
 
-def round_at_random(X: Array, dtype: Any, seed: Array) -> Array:
+def round_at_random(X: Array, dtype: DTypeLike, seed: Array) -> Array:
     """Round float32 entries to one of their two neighbours in `dtype`, with the mean X."""
     info = jnp.finfo(dtype)
     bits = lax.bitcast_convert_type(lax.stop_gradient(X), jnp.uint32) & jnp.uint32(0x7F800000)

@@ -1,11 +1,11 @@
 """SGD and Adam whose momentum travels with the point."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from .._types import Mask, Scalar
 from .._values import check_number, static, value_class
 from ..geometry.linalg import gram, scale, shortening, skew, squared_norms
 from ..geometry.pivoted import longest_step
@@ -18,16 +18,18 @@ from .spikes import hindsight, taming
 
 def sgd(
     learning_rate: optax.ScalarOrSchedule,
-    momentum: Any = None,
+    momentum: Scalar | None = None,
     nesterov: bool = False,
-    accumulator_dtype: Any = None,
+    accumulator_dtype: DTypeLike | None = None,
     *,
-    constrained: Any = None,
+    constrained: Mask = None,
     retraction: Retraction | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Stochastic gradient descent on the manifold. Free leaves get `optax.sgd`.
 
     As in optax, conjugate the gradients of complex weights before `update`.
+
+    See Bonnabel (2013), and Li, Li and Todorovic (2020) for the momentum.
 
     Args:
         learning_rate: A number or an optax schedule.
@@ -36,6 +38,15 @@ def sgd(
         accumulator_dtype: The dtype in which the momentum is stored.
         constrained: Which leaves are constrained, as for `minimize`. By default all are.
         retraction: The way back to the manifold; `Cayley()` by default.
+
+    Returns:
+        An optax transformation, whose `update` needs the parameters.
+
+    Example:
+        >>> optimizer, U = sx.optim.sgd(0.1), jnp.eye(4, 2)
+        >>> updates, state = optimizer.update(jnp.ones((4, 2)), optimizer.init(U), U)
+        >>> print(sx.feasibility(optax.apply_updates(U, updates)) < 1e-5)
+        True
     """
     if momentum is not None:
         check_decay("momentum", momentum)
@@ -46,7 +57,7 @@ def sgd(
 
 @value_class
 class _Sgd:
-    momentum: Any
+    momentum: Scalar
     nesterov: bool = static()
 
     @property
@@ -54,7 +65,7 @@ class _Sgd:
         return int(self.momentum is not None)
 
     def __call__(
-        self, count: Array, rate: Array, frame: Frame, gradient: Array, mu: Any, _: None
+        self, count: Array, rate: Array, frame: Frame, gradient: Array, mu: Array, _: None
     ) -> Stride:
         if self.momentum is None:
             return Stride(frame.resolve(gradient), -rate)
@@ -67,14 +78,14 @@ class _Sgd:
 
 def adam(
     learning_rate: optax.ScalarOrSchedule,
-    b1: Any = 0.9,
-    b2: Any = 0.999,
-    eps: Any = 1e-8,
-    eps_root: Any = None,
-    mu_dtype: Any = None,
+    b1: Scalar = 0.9,
+    b2: Scalar = 0.999,
+    eps: Scalar = 1e-8,
+    eps_root: Scalar | None = None,
+    mu_dtype: DTypeLike | None = None,
     *,
     nesterov: bool = False,
-    constrained: Any = None,
+    constrained: Mask = None,
     retraction: Retraction | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adam on the manifold. Free leaves get `optax.adam`.
@@ -89,6 +100,8 @@ def adam(
 
     As in optax, conjugate the gradients of complex weights before `update`.
 
+    See Bécigneul and Ganea (2019).
+
     Args:
         learning_rate: A number or an optax schedule.
         b1: The decay of the momentum.
@@ -99,6 +112,15 @@ def adam(
         nesterov: Whether to use Nesterov's momentum, as `optax.nadam` does.
         constrained: Which leaves are constrained, as for `minimize`. By default all are.
         retraction: The way back to the manifold; `Cayley()` by default.
+
+    Returns:
+        An optax transformation, whose `update` needs the parameters.
+
+    Example:
+        >>> optimizer, U = sx.optim.adam(0.1), jnp.eye(4, 2)
+        >>> updates, state = optimizer.update(jnp.ones((4, 2)), optimizer.init(U), U)
+        >>> print(sx.feasibility(optax.apply_updates(U, updates)) < 1e-5)
+        True
     """
     check_decay("b1", b1)
     check_decay("b2", b2)
@@ -113,10 +135,10 @@ def adam(
 
 @value_class
 class _Adam:
-    b1: Any
-    b2: Any
-    eps: Any
-    eps_root: Any
+    b1: Scalar
+    b2: Scalar
+    eps: Scalar
+    eps_root: Scalar
     nesterov: bool = static()
     moments = 2
 

@@ -6,12 +6,12 @@ sets the singular values that are not zero to 1.
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from .._types import Mask, Scalar
 from .._values import static, value_class
 from ..geometry.linalg import (
     adjoint,
@@ -34,10 +34,10 @@ _LEAST = 0.05  # of their root mean square: singular values from here up are bro
 
 def muon(
     learning_rate: optax.ScalarOrSchedule,
-    momentum: Any = 0.95,
+    momentum: Scalar = 0.95,
     nesterov: bool = True,
     *,
-    constrained: Any = None,
+    constrained: Mask = None,
     retraction: Retraction | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Steepest descent in the spectral norm, by products alone. Free leaves get `optax.adam`.
@@ -47,12 +47,23 @@ def muon(
 
     As in optax, conjugate the gradients of complex weights before `update`.
 
+    It is Muon (Jordan and others, 2024) on the tangent space.
+
     Args:
         learning_rate: A number or an optax schedule.
         momentum: The decay of the momentum.
         nesterov: Whether to use Nesterov's momentum.
         constrained: Which leaves are constrained, as for `minimize`. By default all are.
         retraction: The way back to the manifold; `Cayley()` by default.
+
+    Returns:
+        An optax transformation, whose `update` needs the parameters.
+
+    Example:
+        >>> optimizer, U = sx.optim.muon(0.1), jnp.eye(4, 2)
+        >>> updates, state = optimizer.update(jnp.ones((4, 2)), optimizer.init(U), U)
+        >>> print(sx.feasibility(optax.apply_updates(U, updates)) < 1e-5)
+        True
     """
     check_decay("momentum", momentum)
     rule = _Muon(real(momentum), bool(nesterov))
@@ -61,7 +72,7 @@ def muon(
 
 @value_class
 class _Muon:
-    momentum: Any
+    momentum: Scalar
     nesterov: bool = static()
     moments = 1
 

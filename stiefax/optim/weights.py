@@ -2,15 +2,17 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
+from .._types import Mask, PyTree
 from .._values import check_instance, static, value_class
+from ..geometry.layouts import Mark
 from ..geometry.leaves import Leaf
 from ..geometry.linalg import unstacked
 from ..geometry.marks import layout_of, metric_of
@@ -31,7 +33,7 @@ class Group:
         """Pick the members from one entry for each leaf of the parameters."""
         return None if leaves is None else [leaves[i] for i in self.positions]
 
-    def each(self, function: Callable, *lists: Any) -> list:
+    def each(self, function: Callable, *lists: Iterable) -> list:
         """Apply `function(metric, ...)` to each member's entries in the lists."""
         return list(map(function, self.metrics, *lists))
 
@@ -46,20 +48,25 @@ class Group:
 class Weights:
     """The structure and arrays of the parameters, and the constrained leaves by their positions."""
 
-    structure: Any
+    structure: PyTreeDef
     arrays: list
     leaves: dict[int, Leaf]
     metrics: dict[int, Metric]
 
     @staticmethod
-    def of(params: Any, constrained: Any) -> "Weights":
+    def of(params: PyTree, constrained: Mask) -> "Weights":
         if params is None:
             raise ValueError(
                 "A step on the manifold depends on the weights, but `params` is missing. "
                 "Call optimizer.update(grads, state, params)."
             )
         found, structure = jax.tree.flatten_with_path(params)
-        mask, leaves, metrics = leaf_constraints(constrained, params, "params"), {}, {}
+        # optax.tree_map_params calls `init` on a placeholder without leaves, which no mask fits.
+        mask, leaves, metrics = (
+            leaf_constraints(constrained, params, "params") if found else (),
+            {},
+            {},
+        )
         for position, ((keys, array), mark) in enumerate(zip(found, mask, strict=True)):
             if mark is not False:
                 leaves[position] = _form(jax.tree_util.keystr(keys), array, mark)
@@ -77,15 +84,15 @@ class Weights:
             for (form, _), positions in members.items()
         ]
 
-    def flatten(self, tree: Any) -> list:
+    def flatten(self, tree: PyTree) -> list:
         return self.structure.flatten_up_to(tree)
 
-    def replace(self, tree: Any, new: dict[int, Any]) -> Any:
+    def replace(self, tree: PyTree, new: dict[int, PyTree]) -> PyTree:
         """Return a tree like the parameters, with new values at the constrained positions."""
         return self.structure.unflatten(new.get(i, x) for i, x in enumerate(self.flatten(tree)))
 
 
-def _placement(array: Any, leaf: Leaf) -> Hashable:
+def _placement(array: Array, leaf: Leaf) -> Hashable:
     """Return a key that leaves share if stacking them moves no data between devices.
 
     Under jit the sharding along an automatic axis is not known. Then leaves go by their role, which
@@ -107,7 +114,7 @@ def choose_retraction(retraction: Retraction | None) -> Retraction:
     return retraction
 
 
-def _form(path: str, array: Any, mark: Any) -> Leaf:
+def _form(path: str, array: Array, mark: bool | Mark) -> Leaf:
     dtype = array.dtype if hasattr(array, "dtype") else np.asarray(array).dtype
     if not jnp.issubdtype(dtype, jnp.inexact):
         raise TypeError(

@@ -1,6 +1,7 @@
 """Any optax optimiser, kept on the manifold."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ import optax
 from jax import Array
 
 from .._sharding import automatically
+from .._types import Mask, PyTree
 from ..geometry.linalg import scale, squared_norms
 from ..geometry.metrics import Euclidean, Metric
 from ..geometry.retractions import Retraction
+from ..tracing.degree import LINEAR_INPUT, degrees
 from .checks import check_moved, check_weights
 from .frame import Frame, Stride, step
 from .spikes import bounded, taming
@@ -21,80 +24,143 @@ from .weights import Group, Weights, choose_retraction
 def constrain(
     inner: optax.GradientTransformation,
     *,
-    constrained: Any = None,
+    constrained: Mask = None,
     retraction: Retraction | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Give `inner` the embedded gradient, and retract the tangent part of its update.
+    """Give `inner` the Riemannian gradient, and retract the tangent part of its update.
 
-    Free leaves and extra arguments pass through. The state is that of `inner`, with its moments
+    Free leaves pass through. The state is that of `inner`, with its moments
     in float32 for half-precision weights. They stay in the surrounding space, untransported.
 
     If `inner` begins with Adam's scaling, as `optax.adamw` does, spikes are cut as in `adam`.
+
+    A line search, such as that of `optax.lbfgs`, runs along the retraction: the extra arguments
+    `value_fn` and `grad` are converted for it. Any other passes through.
 
     Args:
         inner: Any optax optimiser, including its learning rate.
         constrained: Which leaves are constrained, as for `minimize`. By default all are.
         retraction: The way back to the manifold; `Cayley()` by default.
+
+    Returns:
+        An optax optimiser, whose `update` needs the parameters.
+
+    Example:
+        >>> optimizer, U = sx.optim.constrain(optax.adamw(0.1)), jnp.eye(4, 2)
+        >>> updates, state = optimizer.update(jnp.ones((4, 2)), optimizer.init(U), U)
+        >>> print(sx.feasibility(optax.apply_updates(U, updates)) < 1e-5)
+        True
     """
     if not (hasattr(inner, "init") and hasattr(inner, "update")):
         raise TypeError(f"inner must be an optimiser such as optax.adamw(1e-3), not {inner!r}.")
     inner, chosen = optax.with_extra_args_support(inner), choose_retraction(retraction)
 
-    def widened(weights: Weights, params: Any) -> Any:
+    def widened(weights: Weights, params: PyTree) -> PyTree:
         arrays, leaves = weights.arrays, weights.leaves.items()
         narrow = {i: leaf for i, leaf in leaves if leaf.dtype != leaf.packed_dtype}
         return weights.replace(
             params, {i: arrays[i].astype(x.packed_dtype) for i, x in narrow.items()}
         )
 
-    def init(params: Any) -> Any:
+    def init(params: PyTree) -> PyTree:
+        if isinstance(params, optax.LookaheadParams):
+            raise TypeError(_LOOKAHEAD)
         weights = Weights.of(params, constrained)
         check_weights(weights)
         return inner.init(widened(weights, params))
 
-    def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> tuple[Any, Any]:
+    squares: list[bool] = []  # whether Adam's state holds squares, once that is known
+
+    def update(
+        updates: PyTree, state: PyTree, params: PyTree = None, **extra_args: PyTree
+    ) -> tuple[PyTree, PyTree]:
         weights = Weights.of(params, constrained)
-        groups, gradients = weights.groups, weights.flatten(updates)
-        embedded: dict[int, Array] = {}
-        moves: dict[int, Array] = {}
-        count, nus = _second_moments(weights, state)
-        for group in groups:
-            arrays = group.of(weights.arrays)
-            inputs: tuple = group, arrays, group.of(gradients), count, group.of(nus)
-            embedded.update(
-                zip(group.positions, automatically(_embed, inputs, like=arrays), strict=True)
-            )
-        updates, state = inner.update(
-            weights.replace(updates, embedded), state, widened(weights, params), **extra_args
-        )
-        steps = weights.flatten(updates)
-        counts = [x for x in jax.tree.leaves(state) if _is_count(x)]
-        for group in groups:
-            arrays = group.of(weights.arrays)
-            inputs = group, chosen, counts[:1], arrays, group.of(steps)
-            changes, stuck = automatically(_retract, inputs, like=(arrays, 0))
-            check_moved(weights, group.positions, stuck)
-            moves.update(zip(group.positions, changes, strict=True))
-        return weights.replace(updates, moves), state
+        wide, adam = widened(weights, params), _adam_state(state)
+        if "value_fn" in extra_args:
+            extra_args["value_fn"] = _along_retraction(extra_args["value_fn"], weights, chosen)
+        if "grad" in extra_args:
+            extra_args["grad"] = _riemannian(weights, extra_args["grad"])
+
+        def inner_update(gradients: PyTree) -> tuple[PyTree, PyTree]:
+            return inner.update(gradients, state, wide, **extra_args)
+
+        if adam is not None and not squares:
+            squares.append(_accumulates_squares(inner_update, wide))
+        updates, new = inner_update(_riemannian(weights, updates, adam if any(squares) else None))
+        counts = [x for x in jax.tree.leaves(new) if _is_count(x)]
+        return _retracted(weights, chosen, updates, counts[:1]), new
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _is_count(leaf: Any) -> bool:
+_LOOKAHEAD = (
+    "optax.lookahead cannot be constrained: it averages two sets of weights, and their average is "
+    "not orthonormal. Constrain its fast optimiser alone, without the lookahead."
+)
+
+
+def _riemannian(
+    weights: Weights, gradients: PyTree, adam: optax.ScaleByAdamState | None = None
+) -> PyTree:
+    """Project the gradients. Cut down spikes, if Adam's state tells what is usual."""
+    count, nus = (None, None) if adam is None else (adam.count, weights.flatten(adam.nu))
+    leaves, projected = weights.flatten(gradients), {}
+    for group in weights.groups:
+        arrays = group.of(weights.arrays)
+        inputs = group, arrays, group.of(leaves), count, group.of(nus)
+        projected |= zip(group.positions, automatically(_project, inputs, like=arrays), strict=True)
+    return weights.replace(gradients, projected)
+
+
+def _retracted(weights: Weights, retraction: Retraction, updates: PyTree, counts: list) -> PyTree:
+    """Return the updates that retract these."""
+    steps, moves = weights.flatten(updates), {}
+    for group in weights.groups:
+        arrays = group.of(weights.arrays)
+        inputs = group, retraction, counts, arrays, group.of(steps)
+        changes, stuck = automatically(_retract, inputs, like=(arrays, 0))
+        check_moved(weights, group.positions, stuck)
+        moves |= zip(group.positions, changes, strict=True)
+    return weights.replace(updates, moves)
+
+
+def _along_retraction(value_fn: Callable, weights: Weights, retraction: Retraction) -> Callable:
+    """Return the cost at the retraction of a step, with the Riemannian gradient at that point."""
+
+    @functools.wraps(value_fn)  # optax reads its signature
+    def retracted(trial: PyTree, *args: PyTree, **kwargs: PyTree) -> Array:
+        arrays, fixed = weights.flatten(trial), weights.flatten(jax.lax.stop_gradient(trial))
+        steps = weights.replace(trial, {i: fixed[i] - weights.arrays[i] for i in weights.leaves})
+        moves = weights.flatten(_retracted(weights, retraction, steps, []))
+        points = {}
+        for i, leaf in weights.leaves.items():
+            V = weights.arrays[i] + moves[i]
+            change = weights.metrics[i].tangent(leaf.fold(V), leaf.fold(arrays[i] - fixed[i]))
+            points[i] = V + leaf.unfold(change).astype(V.dtype)
+        return value_fn(weights.replace(trial, points), *args, **kwargs)
+
+    return retracted
+
+
+def _is_count(leaf: object) -> bool:
     return isinstance(leaf, Array | np.ndarray) and leaf.shape == () and leaf.dtype == jnp.int32
 
 
-def _second_moments(weights: Weights, state: Any) -> tuple[Any, list | None]:
-    """Return Adam's count and second moments, if Adam is the first to see the gradient."""
+def _adam_state(state: PyTree) -> optax.ScaleByAdamState | None:
+    """Return the state of the first transformation to see the gradient, if it has Adam's class."""
     while type(state) is tuple and state:
         state = state[0]
-    if isinstance(state, optax.ScaleByAdamState):
-        return state.count, weights.flatten(state.nu)
-    return None, None
+    return state if isinstance(state, optax.ScaleByAdamState) else None
+
+
+def _accumulates_squares(update: Callable, gradients: PyTree) -> bool:
+    """Adamax and others share that class, so read off how `nu` depends on the gradient."""
+    traced = jax.make_jaxpr(lambda x: _adam_state(update(x)[1]).nu)(gradients)  # type: ignore[union-attr]
+    return all(x.value == 2 for x in degrees(traced, [LINEAR_INPUT] * len(traced.in_avals)))
 
 
 @jax.jit  # as is the next, for training loops that are not jitted
-def _embed(inputs: tuple) -> list:
+def _project(inputs: tuple) -> list:
     group, weights, gradients, count, nus = inputs
     leaf = group.leaf
     points, gradients = list(map(leaf.fold, weights)), [bounded(leaf.fold(x)) for x in gradients]

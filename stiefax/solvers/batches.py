@@ -42,7 +42,7 @@ def best_width(task: Task, traced: bool) -> int:
     ):  # then no lane idles, nor repeats a start
         return 1
     if platform() != "cpu":
-        return power_of_two_below(min(fitting(task), 2**16))
+        return power_of_two_below(fitting(task))
     cached = (_TRACED_ENTRIES if traced else _CPU_ENTRIES) // max(task.space.entries, 1)
     width = power_of_two_below(min(fitting(task), max(cached, 4)))
     return width if traced else min(width, _CPU_WIDTH)

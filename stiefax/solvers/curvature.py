@@ -54,7 +54,7 @@ class _Run(NamedTuple):
 
 
 class QuadraticModel:
-    """The Hessian at a point, shifted by the curvature that rounding and the gradient can feign."""
+    """The Hessian at a point, shifted by the curvature that rounding and the gradient can cause."""
 
     def __init__(self, local: ScaledPoint, preconditioner: Operator | None) -> None:
         problem, iterate, space = local.problem, local.iterate, local.problem.space

@@ -48,7 +48,8 @@ class DirectSolve:
                 self.revision.is_pending = False
                 driver = (HostDriver if self.revision.on_host else CompiledDriver)(self)
                 state = driver.begin() if state is None else driver.resume(state)
-            self.placement.charge(self.revision.host_evaluations(state))
+            if self.revision.is_charged:
+                self.placement.charge(int(state.evaluations))
             return self.result()
 
 
@@ -186,7 +187,7 @@ class CompiledDriver(DirectDriver):
         return self.run(state)
 
     def test(self, state: SolverState) -> tuple[SolverState, InnerSetup]:
-        if self.revision.began_on_host:  # the few tests that are left do not repay a compilation
+        if self.revision.tests_on_host:  # the few tests that are left do not repay a compilation
             state, setup = run_on_host(termination_test, self.task, state, self.monitor.deadline)
             state, setup, result = to_device(
                 (state, setup, run_on_host(result_of, self.task, self.arrays, state))

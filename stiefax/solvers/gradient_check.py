@@ -33,6 +33,10 @@ class GradientCheck:
         is_correct: Whether the gradient agrees with the differences, as far as they can tell.
         error: The relative error along the manifold, in the worst leaf.
         cause: The likely slip and its remedy, or an empty string if there is none.
+
+    Example:
+        >>> sx.check_gradient(jnp.sum, jnp.eye(4, 1)).is_correct
+        True
     """
 
     is_correct: bool
@@ -40,9 +44,9 @@ class GradientCheck:
     cause: str
 
     def __repr__(self) -> str:
-        verdict = "passed" if self.is_correct else "failed"
+        outcome = "passed" if self.is_correct else "failed"
         return (
-            f"The gradient check {verdict}, with an error of {self.error:.1e}. {self.cause}".strip()
+            f"The gradient check {outcome}, with an error of {self.error:.1e}. {self.cause}".strip()
         )
 
 

@@ -28,6 +28,11 @@ class History(_Fields):
         step_size: The step that led here: λ for `SteepestDescent`, and its norm for other methods.
         point: The iterates with `history="points"`, and otherwise `None`.
         evaluations: The evaluations so far, as floats. The last entry is `Result.evaluations`.
+
+    Example:
+        >>> result = sx.minimize(jnp.sum, jnp.eye(4, 1), history=True)
+        >>> print(result.history.value[0], len(result.history.value) == result.steps + 1)
+        1.0 True
     """
 
     evaluations: PyTree = None

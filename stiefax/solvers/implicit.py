@@ -64,7 +64,7 @@ def _sensitivities(
 ) -> tuple[Vector, Array, PyTree]:
     """Return the changes of a critical point of `rebuild(data)`, of its value and of its aux."""
     objective = rebuild(data)
-    # The point's own motion does not change the value, since the gradient is zero.
+    # The point's own change does not change the value, since the gradient is zero.
     value_gradient = jax.grad(lambda data: rebuild(data)(point)[0])(data)
     value_change = sum(
         jnp.sum(g * d).real.astype(objective.dtype)
@@ -87,7 +87,7 @@ def _sensitivities(
 
 
 def _response(objective: Objective, point: Vector, push: Vector, rescale_free: bool) -> Vector:
-    """Return the motion of a critical point whose Euclidean gradient changes by `push`."""
+    """Return the derivative of a critical point whose Euclidean gradient changes by `push`."""
     space = objective.space
     local = ScaledPoint.at(objective, point, with_hessian=True, rescale_free=rescale_free)
     problem, iterate, hessian = local.problem, local.iterate, local.hessian

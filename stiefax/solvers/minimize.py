@@ -7,10 +7,11 @@ from typing import Literal
 import numpy as np
 
 from .._sharding import partitioned_by_compiler
-from .._types import Args, Cost, Jit, Mask, Point, Scalar
+from .._types import Args, Cost, Jit, Mask, Point, PyTree, Scalar
 from ..geometry.points import check_projectable
 from ..methods.base import Method
 from ..objectives.entry import takes_cost
+from ..objectives.objective import TracedCost
 from ..objectives.preparation import prepare
 from ..terms.kinds import Term
 from ..tracing.compiling import is_direct, run_compiled
@@ -90,12 +91,32 @@ def minimize(
         >>> print(result.converged, f"{result.value:.4f}")
         True 3.0000
     """
+    options = {key: x for key, x in locals().items() if key not in _OWN}
     deadline = deadline_after(max_time)
+    return solve(*prepare(cost, x0, args, constrained, has_aux), deadline, **options)
+
+
+_OWN = "cost", "x0", "constrained", "has_aux"
+
+
+def solve(
+    cost: TracedCost,
+    arrays: list,
+    deadline: float,
+    *,
+    args: Args,
+    method: Method | None,
+    terms: Sequence[Term],
+    max_time: float | None,
+    callback: Callable[[Result], object] | None,
+    progress: bool,
+    jit: Jit,
+    **settings: PyTree,
+) -> Result:
+    """Do as `minimize`, with a cost that has been traced."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of a Result, but it is {callback!r}.")
-    objective, arrays = prepare(cost, x0, args, constrained, has_aux)
-    settings = make_settings(objective.space, rtol, atol, max_steps, max_evaluations, history)
-    task = Task.of(objective, settings, method, terms, args, arrays)
+    task = Task.of(cost, make_settings(cost.space, **settings), method, terms, args, arrays)
     is_traced = not is_direct((task, arrays))
     check_jit(jit, is_traced)
     if is_traced:
@@ -106,8 +127,8 @@ def minimize(
     bar = StepBar() if progress else None
     with bar or contextlib.nullcontext():
         placement = Placement(jit, task, arrays, max_time)
-        solve = DirectSolve(task, arrays, placement, Monitor(deadline, callback, bar))
-        result = ended(solve.run(), solve.stop or Status.STOPPED)
+        direct = DirectSolve(task, arrays, placement, Monitor(deadline, callback, bar))
+        result = ended(direct.run(), direct.stop or Status.STOPPED)
     if np.asarray(result.status) == Status.INVALID_START:
         check_projectable(task.space, arrays, "x0")
     return result

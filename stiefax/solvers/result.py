@@ -34,6 +34,11 @@ class Result:
         history: A `History`, or `None`.
         method: The name of the method that ran.
         duals: The multipliers of each term, in the shape of what it applies to.
+
+    Example:
+        >>> result = sx.minimize(jnp.sum, jnp.eye(4, 1))
+        >>> print(result.converged, f"{result.value:.4f}")
+        True -2.0000
     """
 
     point: Point

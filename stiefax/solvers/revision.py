@@ -3,59 +3,93 @@
 All of it is decided from counts, so that the path is the same on every run.
 """
 
+import dataclasses
+
 import numpy as np
 
 from .. import _arrays as xp
+from ..methods.newton.selection import first_review, sparse_system
 from ..objectives.precision import PRECISION_EVALUATIONS, is_measurable, rounds_to_single
 from ..objectives.problem import UNLIMITED
+from ..tracing.host import suits_host
 from .execution import Placement
 from .state import NO_PROGRESS, SolverState
 from .task import Task
 
 _MEASURE_AFTER = 100  # evaluations, of which the measurement is then a small part
+_ROW_ENTRIES = 400  # in a mean row of the Hessian, beyond which L-BFGS does as well as Newton
+_FACTORISATIONS = 3  # the work that L-BFGS gets before it gives way, a fifth of a Newton solve's
+_NEWTON_STEPS = 200  # after which its matrix is of no use, and L-BFGS takes over again
 
 
 class Revision:
-    """Holds the task and where it runs. Once either changes it `is_pending`, and the solve restarts
-    from its point."""
+    """The task, and where it runs. A change `is_pending` until a new driver has taken over.
+
+    The solve compiles its inner loop, finds that the cost has single precision, or turns to Newton.
+    """
 
     def __init__(self, task: Task, placement: Placement) -> None:
-        self.task, self.on_host, self.is_pending = task, placement.on_host, False
+        self.task, self.is_pending = task, False
+        self.on_host = self.tests_on_host = placement.on_host
+        is_single = not np.ndim(task.settings.atol)
         self.compile_at = placement.most_evaluations if self.on_host else UNLIMITED
-        is_single_solve = not np.ndim(task.settings.atol)
-        self.measure_at = (
-            _MEASURE_AFTER if is_single_solve and is_measurable(task.cost) else UNLIMITED
-        )
-        self.began_on_host = self.on_host
+        self.measure_at = _MEASURE_AFTER if is_single and is_measurable(task.cost) else UNLIMITED
+        self.newton_at = first_review(task.cost) if is_single and task.newton else UNLIMITED
+        self.is_charged = self.on_host  # whether its evaluations count towards a compilation
+        self.restarts_stages = False
 
     @property
     def next_review(self) -> int:
         """The count of evaluations at which the inner iterations must pause."""
-        return min(self.compile_at, self.measure_at)
+        return min(self.compile_at, self.measure_at, self.newton_at)
 
     def review(self, state: SolverState) -> int:
         """Revise the solve at a pause. Return the evaluations that this took."""
         if self.next_review == UNLIMITED or (status := xp.fetched(state.status)) >= 0:
             return 0
-        evaluations, spent = int(state.evaluations), 0
+        evaluations = int(state.evaluations)
+        if evaluations >= self.newton_at:
+            self._consider_newton(state, evaluations)
         if evaluations >= self.compile_at:
             self.compile_at, self.on_host, self.is_pending = UNLIMITED, False, True
-        if evaluations >= self.measure_at or (
-            status == NO_PROGRESS and self.measure_at < UNLIMITED
+        if self.measure_at <= (UNLIMITED - 1 if status == NO_PROGRESS else evaluations):
+            return self._measure(state, evaluations)
+        return 0
+
+    def _measure(self, state: SolverState, evaluations: int) -> int:
+        task, self.measure_at = self.task, UNLIMITED
+        if (
+            evaluations + PRECISION_EVALUATIONS + task.test_evaluations
+            > task.settings.max_evaluations
         ):
-            self.measure_at = UNLIMITED
-            left = self.task.settings.max_evaluations - evaluations - self.task.test_evaluations
-            if left >= PRECISION_EVALUATIONS:
-                spent = PRECISION_EVALUATIONS
-                if rounds_to_single(self.task.cost, state.point):
-                    self.task, self.is_pending = (
-                        self.task.with_cost(self.task.cost.in_single()),
-                        True,
-                    )
-        return spent
+            return 0
+        if rounds_to_single(task.cost, state.point):
+            self.task, self.is_pending = task.with_cost(task.cost.in_single()), True
+        return PRECISION_EVALUATIONS
+
+    def _consider_newton(self, state: SolverState, evaluations: int) -> None:
+        task, newton, self.newton_at = self.task, self.task.newton, UNLIMITED
+        if newton is None or task.has_no_tolerance or not suits_host((task, state)):
+            return
+        system = sparse_system(task.cost, newton.model, _ROW_ENTRIES)
+        if system is None or not system.fits:
+            return
+        work = system.products + _FACTORISATIONS * system.factorisation_in_evaluations(task.cost)
+        if evaluations < work:
+            self.newton_at = int(min(work + 1, UNLIMITED))
+            return
+        self.task = dataclasses.replace(
+            task,
+            stages=(newton.with_system(task.cost, system), task.stages[-1]),
+            method=f"{task.method}, then {newton.name}",
+            switch_after=min(evaluations + _NEWTON_STEPS * (system.products + 2), UNLIMITED),
+        )
+        self.is_charged = False
+        self.on_host = self.tests_on_host = self.is_pending = self.restarts_stages = True
+        self.compile_at = UNLIMITED
 
     def restarted(self, state: SolverState) -> SolverState:
-        return state
-
-    def host_evaluations(self, state: SolverState) -> int:
-        return int(state.evaluations) if self.began_on_host else 0
+        """Return the state from which a new driver goes on."""
+        is_hard = xp.FALSE if self.restarts_stages else state.is_hard
+        self.restarts_stages = False
+        return state._replace(is_hard=is_hard)

@@ -19,6 +19,11 @@ class Status(enum.IntEnum):
         MAX_TIME: The time ran out.
         MAX_EVALUATIONS: The evaluations ran out.
         INFEASIBLE: No point that meets the constraints in `terms` was found.
+
+    Example:
+        >>> result = sx.minimize(jnp.sum, jnp.eye(4, 1), max_steps=1)
+        >>> print(result.status == sx.Status.MAX_STEPS)
+        True
     """
 
     CONVERGED = 0
@@ -43,6 +48,7 @@ class Cause(enum.IntEnum):
     NO_HESSIAN = 4
     NO_ZERO = 5
     MULTIPLIERS = 6
+    METRIC = 7
     # Added to any other if the cost may not be smooth. As a static field, it would keep the results
     # of two costs from being stacked.
     KINKS = 64
@@ -102,6 +108,11 @@ _CAUSES = {
     (Status.STALLED, Cause.MULTIPLIERS): (
         "Stalled: the duals of the terms do not settle. A constraint whose gradient vanishes where "
         "it holds has none: write Equal(c) for Equal(c²). If the violation is small, {rounding}."
+    ),
+    (Status.STALLED, Cause.METRIC): (
+        "Stalled: B is ill-conditioned and was not factorised, so a small gradient does not show "
+        "that the minimum is near. Pass B as a dense matrix or a sparse one with a narrow band, or "
+        "change variables with a factor of your own."
     ),
     (Status.STALLED, Cause.PRECISION): (
         "Stalled: the gradient is small, but the cost is too ill-conditioned to pin the minimum "

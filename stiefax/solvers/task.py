@@ -11,13 +11,16 @@ from .._values import check_instance, static, value_class
 from ..geometry.space import Space
 from ..methods.base import Iteration, Method, SecondOrderCheck
 from ..methods.lbfgs.adaptive import AdaptiveLBFGS
+from ..methods.newton.method import Newton
 from ..objectives.objective import TracedCost
 from ..objectives.outer import OuterMethod, Tolerances
 from ..objectives.problem import UNLIMITED
 from ..objectives.scaling import ScaledPoint, default_rtol
 from ..terms.binding import parts_of
+from ..terms.composite import Composite
 from ..terms.kinds import Term
 from ..terms.multipliers import MethodOfMultipliers
+from ..terms.parameters import Parameters
 from ..tracing.programs import Program
 from .settings import Settings
 
@@ -31,6 +34,7 @@ class Task:
     settings: Settings
     method: str = static()  # its name
     switch_after: int = static()  # the evaluations after which the second stage takes over
+    newton: Newton | None = None  # what a direct solve turns to, if it is hard and sparse
 
     @staticmethod
     def of(
@@ -44,16 +48,22 @@ class Task:
         """Check a user's method and terms."""
         method = AdaptiveLBFGS() if method is None else method
         check_instance("method", method, Method, "LBFGS() or stiefax.SteepestDescent()")
-        stages, switch_after = method.stages(cost), UNLIMITED
+        switch_after, newton = UNLIMITED, None
         if isinstance(method, AdaptiveLBFGS):
-            switch_after = method.first_stage_evaluations(cost.space)
+            switch_after, newton = method.first_stage_evaluations(cost.space), method.successor
         if not (parts := parts_of(terms, cost, args, list(start))):
-            return Task(OuterMethod(cost), stages, settings, method.name, switch_after)
+            stages = method.stages(cost, cost)
+            return Task(OuterMethod(cost), stages, settings, method.name, switch_after, newton)
+        problem = Composite(cost, parts)
+        stages = method.stages(
+            cost, Parameters.placeholder(problem, like=xp.TRUE).objective(problem)
+        )
         if not all(part.is_proximal for part in parts):  # penalties are too stiff for one pair
             stages = stages[-1:]
         outer = MethodOfMultipliers(cost, parts, uses_continuation=len(stages) > 1)
-        switch_after = min(_SPARSE_DELAY * switch_after, UNLIMITED)
-        return Task(outer, stages, settings, method.name, switch_after)
+        return Task(
+            outer, stages, settings, method.name, min(_SPARSE_DELAY * switch_after, UNLIMITED)
+        )
 
     def with_settings(self, **changes: Scalar | bool) -> "Task":
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))  # type: ignore[arg-type]

@@ -22,6 +22,9 @@ from .task import Task
 
 _MOST_FAILED_CHECKS = 6  # each tightens the tolerance, and by then it is far below rounding
 _TIGHTENING = 1e-3, 0.3  # the range of the factor by which one does
+# The condition number of an unfactorised B up to which the default tolerance still bounds the
+# distance to the minimum, by whether the dtype is float64.
+_MOST_DISTORTION = {True: 1e5, False: 1e3}
 _MARGIN = 2  # the inner tolerance lies this far below the test's, which shifts as the point moves
 
 
@@ -68,9 +71,10 @@ def termination_test(
 
     # The subproblem, and its scaling at this point.
     subproblem = task.outer.next_subproblem(before.outer, before.solution, was_blocked, tolerances)
+    was_blocked &= ~subproblem.goes_back
     local = ScaledPoint.at(
         subproblem.objective,
-        before.point,
+        subproblem.point,
         measure_scales=task.measures_scales,
         with_hessian=task.checks_second_order,
         variation=subproblem.variation if task.has_terms else before.gradient_scale / space.radius,
@@ -93,7 +97,7 @@ def termination_test(
     )
 
     # The first-order conditions.
-    has_stalled = ((before.status == NO_PROGRESS) | was_blocked) & ~subproblem.is_new
+    has_stalled = ((before.status == NO_PROGRESS) & ~subproblem.is_new) | was_blocked
     grad_norm = space.safe_norm(problem.rescale(iterate.gradient, -1)) * problem.unit
     is_stationary, reduction = grad_norm <= tolerances.atol, problem.number(0)
     if settings.has_rtol:
@@ -128,22 +132,26 @@ def termination_test(
     is_final = (gives_up | is_last) & check.is_complete & ~moves & ~out_of_steps
     state = _after_check(task, state, local, check, moves).only_if(wanted, state)
 
-    is_blocked = gives_up & was_blocked & ~is_critical
+    is_minimum = is_critical & (check.passed | (is_final & check.is_acceptable))
+    is_distorted = xp.FALSE
+    for metric in space.metrics if settings.has_rtol else ():
+        is_distorted |= metric.distortion > _MOST_DISTORTION[task.cost.is_double]
     cannot_go_on = progress.is_exhausted | (gives_up & ~progress.must_renew)
     tests_again = is_critical | moves | progress.must_renew
     no_test = state.evaluations > settings.max_evaluations - task.test_evaluations
     criteria = Criteria(
-        is_not_finite=~iterate.is_finite | is_blocked,
-        is_optimal=is_critical & (check.passed | (is_final & check.is_acceptable)),
+        is_not_finite=~iterate.is_finite | (was_blocked & ~is_critical),
+        is_optimal=is_minimum & ~is_distorted,
         is_infeasible=progress.is_infeasible & ~is_critical & ~moves,
-        has_stalled=xp.where(is_critical, is_final, cannot_go_on & ~moves),
+        has_stalled=xp.where(is_critical, is_final | is_minimum, cannot_go_on & ~moves),
         out_of_steps=out_of_steps,
         out_of_evaluations=tests_again & (no_test | (check.is_over_budget & ~moves)),
     )
     status = status_of(criteria, xp.first_of((tests_again, UNTESTED), otherwise=RUNNING))
     cause = xp.first_of(
         (~iterate.is_finite & xp.isfinite(iterate.value), Cause.NAN_GRADIENT),
-        (is_blocked, before.cause),
+        (was_blocked & ~is_critical, before.cause),
+        (is_distorted & (status == Status.STALLED.value), Cause.METRIC),
         (is_critical & (before.steps == 0) & (not task.checks_second_order), Cause.CRITICAL_START),
         (is_critical & (status == Status.STALLED.value), Cause.PRECISION),
         (~check.has_finite_hessian, Cause.NO_HESSIAN),

@@ -146,6 +146,13 @@ class L1(Norm):
     Args:
         weight: A number of 0 or more, or an array with one for each entry. It may be traced.
         of: The function whose entries are summed.
+
+    Example:
+        >>> b = np.array([4.0, 0.5, 5.0])
+        >>> term = sx.terms.L1(1.0)
+        >>> result = sx.minimize(lambda u: -b @ u, np.ones(3), terms=[term])
+        >>> print(result.point.round(4))
+        [0.6 0.  0.8]
     """
 
     weight: Scalar
@@ -180,6 +187,12 @@ class L21(Norm):
         weight: A number of 0 or more, or an array with one for each norm. It may be traced.
         of: The function whose norms are summed.
         axis: The axis along which each norm is taken.
+
+    Example:
+        >>> B = np.array([[4.0, 0.0], [0.0, 3.0], [0.2, 0.2]])
+        >>> result = sx.minimize(lambda U: -jnp.sum(B * U), B, terms=[sx.terms.L21(1.0)])
+        >>> print((result.point[2] == 0).all())
+        True
     """
 
     weight: Scalar
@@ -202,7 +215,16 @@ class L21(Norm):
 
 @value_class
 class Max(Term):
-    """Adds the largest entry of `of`, which must be real."""
+    """Adds the largest entry of `of`, which must be real.
+
+    Args:
+        of: A function `(point, *args)` that returns an array.
+
+    Example:
+        >>> result = sx.minimize(lambda u: 0.0, -np.arange(1.0, 5), terms=[sx.terms.Max(lambda u: u)])
+        >>> print(f"{result.value:.4f}")
+        -0.5000
+    """
 
     of: Callable | None = static(default=None)
 
@@ -227,7 +249,18 @@ class Max(Term):
 
 @value_class
 class Equal(Term):
-    """Requires every entry of `of` to be zero."""
+    """Requires every entry of `of` to be zero.
+
+    Args:
+        of: A function `(point, *args)` that returns an array.
+
+    Example:
+        >>> b = np.array([4.0, 0.5, 5.0])
+        >>> term = sx.terms.Equal(lambda u: u[1])
+        >>> result = sx.minimize(lambda u: -b @ u, np.ones(3), terms=[term])
+        >>> print(f"{result.value**2:.3f}")
+        41.000
+    """
 
     of: Callable | None = static()
 
@@ -240,7 +273,18 @@ class Equal(Term):
 
 @value_class
 class AtMost(Term):
-    """Requires every entry of `of`, which must be real, to be at most zero."""
+    """Requires every entry of `of`, which must be real, to be at most zero.
+
+    Args:
+        of: A function `(point, *args)` that returns an array.
+
+    Example:
+        >>> b = np.array([4.0, 0.5, 5.0])
+        >>> term = sx.terms.AtMost(lambda u: u[2] - 0.6)
+        >>> result = sx.minimize(lambda u: -b @ u, np.ones(3), terms=[term])
+        >>> print(f"{result.point[2]:.4f}")
+        0.6000
+    """
 
     of: Callable | None = static()
 
@@ -263,6 +307,14 @@ class Proximal(Term):
         value: A JAX function from an array to a real number.
         prox: A JAX function `(z, t)` that returns the y which minimises value(y) + ‖y − z‖²/(2t).
         of: The function that gives the array.
+
+    Example:
+        >>> shrink = lambda z, t: z - jnp.clip(z, -t, t)
+        >>> b = np.array([4.0, 0.5, 5.0])
+        >>> term = sx.terms.Proximal(lambda z: jnp.abs(z).sum(), shrink)
+        >>> result = sx.minimize(lambda u: -b @ u, np.ones(3), terms=[term])
+        >>> print(f"{result.value:.4f}")
+        -5.0000
     """
 
     value: Callable

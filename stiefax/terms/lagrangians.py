@@ -73,20 +73,22 @@ class _Quadratic(_Addend):
 class _Envelopes(_Addend):
     """Its aux holds the true value of the terms, their violations and their next duals."""
 
+    margins: Penalties  # by which an inequality is tightened
+
     def __call__(self, point: Vector) -> tuple[Array, tuple]:
         terms = [part.term for part in self.arrays.parts]
-        found = map(_augmented, terms, self.arrays(point), self.duals, self.penalties)
+        found = map(_augmented, terms, self.arrays(point), self.duals, self.penalties, self.margins)
         smooth, heights, violations, duals = zip(*found, strict=True)
         stacked = xp.stack([xp.astype(x, self.dtype) for x in violations])
         return self.space.total(smooth), (self.space.total(heights), stacked, duals)
 
 
-def _augmented(term: Term, c: Array, y: Array, rho: Array | None) -> tuple:
+def _augmented(term: Term, c: Array, y: Array, rho: Array | None, margin: Array | None) -> tuple:
     """Return a part's share of the function, its true value, its violation and its next dual."""
     zero, (fixed, seen) = xp.astype(0, c.real.dtype), xp.stop_gradient((term, c))
     if rho is None:
         return zero, fixed.height(seen), zero, y
-    w = c + scale(1 / rho, y)
+    w = (c if margin is None else c + margin) + scale(1 / rho, y)
     target = xp.stop_gradient(w)
     z = fixed.shrunk(target, 1 / rho)
     violation = fixed.violation(seen, z)
@@ -204,8 +206,11 @@ class Augmented(_Sum):
     """The augmented Lagrangian, f + Σ min_z h(z) + ⟨y, c − z⟩ + ρ|c − z|²/2 (Rockafellar, 1976)."""
 
     @staticmethod
-    def of(problem: Composite, duals: tuple, penalties: Penalties) -> "Augmented":
-        return Augmented(problem.cost, _Envelopes(problem.arrays, duals, penalties))
+    def of(
+        problem: Composite, duals: tuple, penalties: Penalties, margins: Penalties = ()
+    ) -> "Augmented":
+        margins = margins or (None,) * len(duals)
+        return Augmented(problem.cost, _Envelopes(problem.arrays, duals, penalties, margins))
 
     def reported(self, value: Array, aux: TermValues) -> Array:
         return aux.value

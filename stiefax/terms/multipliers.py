@@ -21,6 +21,7 @@ from ..objectives.problem import Iterate
 from ..objectives.scaling import ACCEPTABLE, ScaledPoint, default_rtol
 from .composite import Composite, Part
 from .envelope import proximal_maps
+from .interior import Interior
 from .lagrangians import Augmented, TermValues
 from .parameters import Parameters
 from .penalties import MultiplierState
@@ -65,14 +66,21 @@ class MethodOfMultipliers(OuterMethod):
             is_sparse=xp.FALSE,
         )
         start = Solution(point, values, xp.full((), np.nan, space.dtype, like))
-        return MultiplierState.init(parameters, start, self.cost.is_double), values
+        return MultiplierState.init(
+            parameters, start, Interior.init(self.parts, start), self.cost.is_double
+        ), values
 
     def objective(self, state: MultiplierState) -> Objective:
-        return state.parameters.objective(self.problem)
+        return state.parameters.objective(self.problem, state.margins)
 
     def next_subproblem(
         self, state: MultiplierState, last: Solution, was_blocked: Array, tolerances: Tolerances
     ) -> Subproblem:
+        goes_back = xp.FALSE
+        if (interior := state.interior) is not None:
+            goes_back = was_blocked & interior.may_retreat
+            last = xp.select(goes_back, interior.anchor, last)
+            state = xp.select(goes_back, state.stiffened(interior.parts), state)
         problem, found = self.problem, last.aux
         scales = TermScales.at(problem, last.point)
         residuals, gaps, is_met = self._gaps(state, scales, found, tolerances)
@@ -88,6 +96,9 @@ class MethodOfMultipliers(OuterMethod):
                 eases = (state.iterations == 0) & self._is_dense_and_far(scales, last.point)
                 share = xp.where(eases, _FIRST_SHARE, parameters.share)
                 new, parameters = new._replace(is_stale=eases), parameters._replace(share=share)
+            if interior is not None:
+                tolerance = self._gap_tolerance(state, scales, tolerances)
+                new = new._replace(interior=interior.updated(goes_back, last, scales, tolerance))
             return new._replace(parameters=parameters)
 
         kept = state._replace(parameters=state.parameters._replace(normals=found.normals))
@@ -96,7 +107,15 @@ class MethodOfMultipliers(OuterMethod):
         evaluations += Parameters.evaluations(problem) * xp.integer(is_due)
         scale = scales.gradient_scale
         return Subproblem(
-            self.objective(state), state, is_due, evaluations, scales.variation, scale, scales
+            self.objective(state),
+            last.point,
+            state,
+            is_due,
+            goes_back,
+            evaluations,
+            scales.variation,
+            scale,
+            scales,
         )
 
     def _is_dense_and_far(self, scales: TermScales, point: Vector) -> Array:
@@ -112,22 +131,29 @@ class MethodOfMultipliers(OuterMethod):
         pairs = zip(residuals, scales.slopes, strict=True)
         return xp.stack([xp.astype((x / slope).max(), self.cost.space.dtype) for x, slope in pairs])
 
-    def _gaps(
-        self, state: MultiplierState, scales: TermScales, found: TermValues, tolerances: Tolerances
-    ) -> tuple[tuple, Array, Array]:
-        """Return the residuals and the gap of each part, and whether it is within the tolerance."""
+    def _gap_tolerance(
+        self, state: MultiplierState, scales: TermScales, tolerances: Tolerances
+    ) -> Array:
         rtol, atol, is_default = tolerances
         rtol = xp.where((state.idle >= _SUSPECT) & is_default, ACCEPTABLE * rtol, rtol)
         # atol is in the units of the gradient, so a gap gets the same share of its own scale.
         share = xp.clip(atol / scales.gradient_scale, 100 * self.cost.epsilon, _WIDEST_GAP)
-        rtol = xp.maximum(rtol, xp.where(atol > 0, share, 0))
-        each = zip(found.duals, state.parameters.duals, state.parameters.penalties, strict=True)
-        residuals = tuple(
-            xp.zeros_like(new.real) if rho is None else abs(new - old) / rho
-            for new, old, rho in each
-        )
+        return xp.maximum(rtol, xp.where(atol > 0, share, 0))
+
+    def _gaps(
+        self, state: MultiplierState, scales: TermScales, found: TermValues, tolerances: Tolerances
+    ) -> tuple[tuple, Array, Array]:
+        """Return the residuals and the gap of each part, and whether it is within the tolerance."""
+
+        def residual(new: Array, old: Array, rho: Array | None, margin: Array | None) -> Array:
+            if rho is None:
+                return xp.zeros_like(new.real)
+            return abs(new - old) / rho + (0 if margin is None else xp.where(new > 0, margin, 0))
+
+        margins = state.margins or [None] * len(self.parts)
+        residuals = tuple(map(residual, found.duals, *state.parameters[:2], margins))
         gaps = self._relative(residuals, scales)
-        return residuals, gaps, gaps <= rtol
+        return residuals, gaps, gaps <= self._gap_tolerance(state, scales, tolerances)
 
     def review(
         self,

@@ -80,10 +80,10 @@ class Parameters(NamedTuple):
         """Return how many `at` makes."""
         return (1 + _POWER_STEPS * problem.cost.product_calls) * bool(problem.proximal_leaves)
 
-    def objective(self, problem: Composite) -> Objective:
+    def objective(self, problem: Composite, margins: Penalties = ()) -> Objective:
         if not problem.proximal_leaves:
-            return Augmented.of(problem, self.duals, self.penalties)
-        smooth = Augmented.of(problem.in_users_coordinates, self.duals, self.penalties)
+            return Augmented.of(problem, self.duals, self.penalties, margins)
+        smooth = Augmented.of(problem.in_users_coordinates, self.duals, self.penalties, margins)
         return Envelope(problem, smooth, self.lengths, self.normals, self.share)
 
 

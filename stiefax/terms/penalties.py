@@ -12,6 +12,7 @@ from jax import Array
 
 from .. import _arrays as xp
 from ..objectives.outer import Solution
+from .interior import Interior
 from .parameters import Parameters
 
 _ENOUGH = 0.25  # an outer iteration must cut a part's gap to this share, or its penalty rises
@@ -35,9 +36,12 @@ class MultiplierState(NamedTuple):
     iterations: Array
     least_violation: Solution
     was_feasible: Array
+    interior: Interior | None  # if there are inequalities
 
     @staticmethod
-    def init(parameters: Parameters, start: Solution, is_double: bool) -> "MultiplierState":
+    def init(
+        parameters: Parameters, start: Solution, interior: Interior | None, is_double: bool
+    ) -> "MultiplierState":
         one, zero = xp.ones_like(start.grad_norm)[()], xp.integer(0)
         return MultiplierState(
             parameters=parameters,
@@ -51,6 +55,7 @@ class MultiplierState(NamedTuple):
             iterations=zero,
             least_violation=start,
             was_feasible=xp.FALSE,
+            interior=interior,
         )
 
     def updated(
@@ -73,6 +78,18 @@ class MultiplierState(NamedTuple):
             idle=xp.where(is_idle, self.idle + 1, 0),
             iterations=self.iterations + 1,
         )
+
+    def stiffened(self, which: np.ndarray) -> "MultiplierState":
+        """Raise the penalties of some parts, and choose the parameters anew."""
+        factors = xp.where(
+            which, _RISE * xp.maximum(self.penalty_factors, _RISE), self.penalty_factors
+        )
+        residuals = tuple(xp.full_like(x, np.inf) for x in self.residuals)
+        return self._replace(is_stale=xp.TRUE, penalty_factors=factors, residuals=residuals)
+
+    @property
+    def margins(self) -> tuple:
+        return () if self.interior is None else self.interior.margins
 
     def softened(self) -> "MultiplierState":
         """Lower the penalties, whose rounding errors keep the gradient from getting small."""

@@ -3,13 +3,16 @@
 import functools
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
+from .._devices import platform
 from .._tuning import tunable, tuned_versions
+from .._types import PyTree
 from .._values import is_traced
 
 CACHE_SIZE = 32  # problems whose compiled programs are kept; each holds a few megabytes
@@ -26,7 +29,7 @@ _NUMPY, _NUMPY_COUNTS = (np.ndarray, np.generic), (np.integer, np.bool_)
 _DATA = jax.Array, float, complex
 
 
-def is_data(leaf: Any) -> bool:
+def is_data(leaf: object) -> bool:
     """Tell what is passed to a compiled program from what is compiled into it.
 
     Integers are compiled in, so that they can serve as shapes.
@@ -41,7 +44,7 @@ def _is_numeric(dtype: np.dtype) -> bool:
     return dtype.kind == "b" or (jnp.issubdtype(dtype, jnp.number) and dtype.kind != "m")
 
 
-def split(tree: Any) -> tuple[list, Any, tuple]:
+def split(tree: PyTree) -> tuple[list, PyTreeDef, tuple]:
     """Return the data leaves, the structure, and all leaves with None in place of the data."""
     leaves, structure = jax.tree.flatten(tree)
     flags = [is_data(leaf) for leaf in leaves]
@@ -50,19 +53,19 @@ def split(tree: Any) -> tuple[list, Any, tuple]:
     return data, structure, fixed
 
 
-def merge(data: Sequence[Any], structure: Any, fixed: tuple) -> Any:
+def merge(data: Sequence, structure: PyTreeDef, fixed: tuple) -> PyTree:
     """Undo `split`."""
     remaining = iter(data)
     return structure.unflatten(next(remaining) if leaf is None else leaf for leaf in fixed)
 
 
-def is_direct(inputs: Any) -> bool:
+def is_direct(inputs: PyTree) -> bool:
     """Tell whether a call on `inputs` runs now, outside any JAX transformation."""
     # jit traces even a constant. Outside it, this operation runs nothing on the device.
     return not is_traced((inputs, jax.lax.stop_gradient(np.float32(0))))
 
 
-def run_compiled(function: Callable, *args: Any, work: Work = "once") -> Any:
+def run_compiled(function: Callable, *args: PyTree, work: Work = "once") -> PyTree:
     """Call a module-level function under `jax.jit`.
 
     One `jit` for all calls would keep every cost it has seen alive, with its machine code.
@@ -71,22 +74,22 @@ def run_compiled(function: Callable, *args: Any, work: Work = "once") -> Any:
     return compiled(function, structure, fixed, work)(*data)
 
 
-def compiled(function: Callable, structure: Hashable, fixed: tuple, work: Work) -> Callable:
+def compiled(function: Callable, structure: PyTreeDef, fixed: tuple, work: Work) -> Callable:
     """Return the jitted function of the data, for arguments that `split` has taken apart."""
-    return _compiled(function, structure, fixed, work, bool(tuned_versions()))
+    return _compiled(function, structure, fixed, work, (platform(), bool(tuned_versions())))
 
 
 @functools.lru_cache(maxsize=PROGRAMS)
 def _compiled(
-    function: Callable, structure: Hashable, fixed: tuple, work: Work, tuned: bool
+    function: Callable, structure: PyTreeDef, fixed: tuple, work: Work, target: Hashable
 ) -> Callable:
-    def program(*data: Any) -> Any:
+    def program(*data: jax.Array) -> PyTree:
         return function(*merge(data, structure, fixed))
 
     program.__name__ = function.__name__
     run, lock, ready = jitted(program, work), threading.RLock(), False
 
-    def call(*data: Any) -> Any:
+    def call(*data: jax.Array) -> PyTree:
         """Make threads that come during the first call wait for it, and not compile again."""
         nonlocal ready
         if ready:

@@ -8,13 +8,14 @@ import functools
 import hashlib
 import types
 import weakref
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from .jaxprs import inner_programs, is_jaxpr, nested, opened
+from .._types import PyTree
+from .jaxprs import Equation, Jaxpr, Variable, inner_programs, is_jaxpr, nested, opened
 
 T = TypeVar("T")
 
@@ -28,13 +29,13 @@ _RULES = {
 _known: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
-def fingerprint(jaxpr: Any, constants: Any = ()) -> Hashable:
+def fingerprint(jaxpr: Jaxpr, constants: Sequence[object] = ()) -> Hashable:
     """Return the key of a jaxpr's equations, and of the values of `constants`."""
     jaxpr = opened(jaxpr)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers: dict = {name: number for number, name in enumerate(inputs)}
 
-    def read(name: Any) -> Hashable:
+    def read(name: Variable) -> Hashable:
         return (_frozen(name.val), name.aval) if hasattr(name, "val") else numbers[name]
 
     key: list = [tuple(name.aval for name in inputs), _frozen(constants)]
@@ -45,7 +46,7 @@ def fingerprint(jaxpr: Any, constants: Any = ()) -> Hashable:
     return (*key, tuple(map(read, jaxpr.outvars)))
 
 
-def has_open_rules(jaxpr: Any) -> bool:
+def has_open_rules(jaxpr: Jaxpr) -> bool:
     """Tell whether a jaxpr has custom derivatives that its fingerprint says nothing of."""
     return any(
         x.primitive.name in _RULES or any(map(has_open_rules, inner_programs(x)))
@@ -54,7 +55,7 @@ def has_open_rules(jaxpr: Any) -> bool:
     )
 
 
-def _parameters(equation: Any) -> Hashable:
+def _parameters(equation: Equation) -> Hashable:
     name, parameters = equation.primitive.name, equation.params
     skipped = _RULES.get(name, ())
     key = tuple((k, _frozen(value)) for k, value in parameters.items() if k not in skipped)
@@ -63,7 +64,7 @@ def _parameters(equation: Any) -> Hashable:
     return key
 
 
-def _described(jaxpr: Any) -> tuple[Hashable, bool]:
+def _described(jaxpr: Jaxpr) -> tuple[Hashable, bool]:
     """Return the key of an inner jaxpr, and whether it has custom derivatives."""
     if jaxpr not in _known:
         rules = any(x.primitive.name in _RULES for x in nested(jaxpr.eqns))
@@ -71,7 +72,7 @@ def _described(jaxpr: Any) -> tuple[Hashable, bool]:
     return _known[jaxpr]
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: PyTree) -> Hashable:
     if value is None or type(value) in (int, bool, str):
         return type(value), value
     if isinstance(value, tuple | list):
@@ -85,7 +86,7 @@ def _frozen(value: Any) -> Any:
     return _frozen_object(value)
 
 
-def _frozen_object(value: Any) -> Any:
+def _frozen_object(value: PyTree) -> Hashable:
     if isinstance(value, types.FunctionType):
         return _Function(value)
     if isinstance(value, functools.partial):
@@ -101,7 +102,7 @@ def _frozen_object(value: Any) -> Any:
         return object()
 
 
-def _contents(value: Any) -> Hashable:
+def _contents(value: PyTree) -> Hashable:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value.dtype, _contents(jax.random.key_data(value))
     array = np.asarray(value)
@@ -111,7 +112,7 @@ def _contents(value: Any) -> Hashable:
 class _Same:
     """Compares by identity, and keeps the object alive so that its id is not reused."""
 
-    def __init__(self, target: Any) -> None:
+    def __init__(self, target: object) -> None:
         self.target = target
 
     def __hash__(self) -> int:

@@ -33,10 +33,10 @@ def suits_host(inputs: PyTree) -> bool:
     arrays = (x for x in jax.tree.leaves(inputs) if not xp.is_host(x) and isinstance(x, jax.Array))
     default = jax.default_device.value
     device = jax.local_devices()[0] if default is None or isinstance(default, str) else default
-    return all(not x.committed or x.sharding == _only_on(device) for x in arrays)
-
-
-_only_on = functools.cache(jax.sharding.SingleDeviceSharding)
+    return all(
+        not x.committed or (x.devices() == {device} and jax.typeof(x).sharding.mesh.empty)
+        for x in arrays
+    )
 
 
 def _as_numpy(x: object) -> object:

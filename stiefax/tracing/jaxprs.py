@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +10,37 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._types import PyTree
 
+# JAX does not export these classes for good, so the names only document.
+Jaxpr: TypeAlias = Any  # open or closed
+Equation: TypeAlias = Any
+Variable: TypeAlias = Any
 
-def is_jaxpr(value: Any) -> bool:
+ELEMENTWISE = frozenset(
+    """
+    abs add add_any and atan2 ceil clamp complex conj convert_element_type copy cos div eq erf exp
+    expm1 floor ge gt imag integer_pow is_finite le log log1p logistic lt max min mul ne neg not or
+    pow real rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt square
+    stop_gradient sub tan tanh xor
+    """.split()  # noqa: SIM905
+)
+
+
+def is_jaxpr(value: object) -> bool:
     return hasattr(value, "eqns")
 
 
-def opened(jaxpr: Any) -> Any:
+def opened(jaxpr: Jaxpr) -> Jaxpr:
     """Return the jaxpr inside a closed one."""
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
-def inner_programs(equation: Any) -> list:
+def inner_programs(equation: Equation) -> list:
     """Return the jaxprs that an equation calls, such as the body of a loop."""
     values = (x if isinstance(x, tuple) else (x,) for x in equation.params.values())
     return [opened(x) for group in values for x in group if is_jaxpr(x)]
 
 
-def nested(equations: Iterable) -> Iterator[Any]:
+def nested(equations: Iterable) -> Iterator[Equation]:
     """Yield the equations, and all those of the programs inside them."""
     for equation in equations:
         yield equation
@@ -34,16 +48,16 @@ def nested(equations: Iterable) -> Iterator[Any]:
             yield from nested(inner.eqns)
 
 
-def can_be_lowered(jaxpr: Any) -> bool:
+def can_be_lowered(jaxpr: Jaxpr) -> bool:
     """Tell whether a jaxpr is free of forward derivatives of a `custom_vjp`, which only trace."""
     return all(equation.primitive.name != "custom_lin" for equation in nested(jaxpr.eqns))
 
 
-def size(variable: Any) -> int:
+def size(variable: Variable) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def derived_entries(jaxpr: Any, sources: Iterable) -> int:
+def derived_entries(jaxpr: Jaxpr, sources: Iterable) -> int:
     """Count the entries of all arrays that are computed from the variables `sources`."""
     derived, entries = set(map(id, sources)), 0
     for equation in jaxpr.eqns:
@@ -61,7 +75,7 @@ def derived_entries(jaxpr: Any, sources: Iterable) -> int:
     return entries
 
 
-def narrows(jaxpr: Any, sources: Iterable, output: Any) -> bool:
+def narrows(jaxpr: Jaxpr, sources: Iterable, output: Variable) -> bool:
     """Tell whether an equation between `sources` and `output` converts to 32 bits or fewer."""
     derived, needed, path = set(map(id, sources)), {id(output)}, []
     for equation in jaxpr.eqns:
@@ -76,19 +90,19 @@ def narrows(jaxpr: Any, sources: Iterable, output: Any) -> bool:
     return False
 
 
-def _real_bits(variable: Any) -> int:
+def _real_bits(variable: Variable) -> int:
     dtype = getattr(variable.aval, "dtype", bool)
     return jnp.finfo(dtype).bits if jnp.issubdtype(dtype, jnp.inexact) else 0
 
 
-def _is_narrowing(equation: Any) -> bool:
+def _is_narrowing(equation: Equation) -> bool:
     if equation.primitive.name != "convert_element_type":
         return False
     before, after = equation.invars[0], equation.outvars[0]
     return not before.aval.weak_type and 0 < _real_bits(after) <= 32 < _real_bits(before)
 
 
-def without_constants(closed: Any) -> Any:
+def without_constants(closed: Jaxpr) -> Jaxpr:
     """Return a jaxpr that takes the constants as its first inputs, and so does not hold them."""
     if not closed.consts:
         return closed.jaxpr

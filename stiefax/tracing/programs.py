@@ -10,18 +10,21 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from .._devices import platform
 from .._tuning import tunable, tuned_versions
 from .._types import PyTree
 from .._values import check_integers, is_traced, static, value_class
+from . import extremes
 from .compiling import CACHE_SIZE, merge, split
+from .degree import CONSTANT, LINEAR_INPUT, Degree, degrees
 from .fingerprint import fingerprint, has_open_rules
 from .host import OnDevice, staged
-from .jaxprs import can_be_lowered, derived_entries, narrows, nested, without_constants
+from .interpreter import inlined
+from .jaxprs import Jaxpr, can_be_lowered, derived_entries, narrows, nested, without_constants
 from .purity import Pure, sealed
 
 
@@ -29,8 +32,8 @@ from .purity import Pure, sealed
 class Program:
     """A traced function. It compares by identity."""
 
-    jaxpr: Any
-    outputs: Any  # the result, with shapes and dtypes in place of arrays
+    jaxpr: Jaxpr
+    outputs: PyTree  # the result, with shapes and dtypes in place of arrays
     inputs: int  # how many of the jaxpr's, at the end, are not data
 
     @functools.cached_property
@@ -72,6 +75,12 @@ class Program:
         )
 
     @functools.cached_property
+    def degree(self) -> Degree:
+        """That of its first output, as a polynomial in its inputs."""
+        data = len(self.jaxpr.invars) - self.inputs
+        return degrees(self.jaxpr, [CONSTANT] * data + [LINEAR_INPUT] * self.inputs)[0]
+
+    @functools.cached_property
     def rounds_to_single(self) -> bool:
         """Whether its first output depends on its inputs through numbers of 32 bits or fewer."""
         return narrows(self.jaxpr, self.jaxpr.invars[-self.inputs :], self.jaxpr.outvars[0])
@@ -104,9 +113,18 @@ class Traced(OnDevice):
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), values)
 
 
+def without_custom_derivatives(function: Traced) -> Traced:
+    program = function.program
+    flat = inlined(program.jaxpr)
+    return Traced(
+        Program(without_constants(flat), program.outputs, program.inputs),
+        [*flat.consts, *function.data],
+    )
+
+
 @tunable
-def run_jaxpr(jaxpr: Any, inputs: list) -> list:
-    return jax.core.eval_jaxpr(jaxpr, [], *inputs)
+def run_jaxpr(jaxpr: Jaxpr, inputs: list) -> list:
+    return extremes.run(jaxpr, inputs)
 
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
@@ -120,7 +138,7 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
     data, structure, fixed = split((function, args))
     check_integers(data)
 
-    def call(data: list, inputs: tuple) -> Any:
+    def call(data: list, inputs: tuple) -> PyTree:
         function, args = merge(data, structure, fixed)
         return function(*inputs, *args)
 
@@ -156,7 +174,7 @@ def _remembered(key: Hashable, new: Program | None = None) -> Program | None:
         return program
 
 
-def _forms(tree: Any) -> Hashable:
+def _forms(tree: PyTree) -> Hashable:
     shapes, structure = jax.tree.flatten(tree)
     return structure, tuple((x.shape, x.dtype) for x in shapes)
 
@@ -164,10 +182,10 @@ def _forms(tree: Any) -> Hashable:
 def _settings() -> Hashable:
     """Return all that a pure function's trace depends on, beside its arguments."""
     mesh, precision = jax.sharding.get_abstract_mesh(), jax.default_matmul_precision.value
-    return mesh, precision, jax.enable_x64.value, bool(tuned_versions())
+    return mesh, precision, jax.enable_x64.value, platform(), bool(tuned_versions())
 
 
-def _derivatives(closed: Any, data_count: int, by_data: bool) -> Hashable:
+def _derivatives(closed: Jaxpr, data_count: int, by_data: bool) -> Hashable:
     """Return a key for the first two derivatives by the inputs and, `by_data`, by all else."""
     jaxpr, arrays = without_constants(closed), [*closed.consts, *closed.in_avals]
 
@@ -178,7 +196,7 @@ def _derivatives(closed: Any, data_count: int, by_data: bool) -> Hashable:
     return tuple(map(key, [len(closed.consts) + data_count] + [0] * by_data))
 
 
-def _derivative(jaxpr: Any, arrays: list, start: int, order: int) -> Any:
+def _derivative(jaxpr: Jaxpr, arrays: list, start: int, order: int) -> Jaxpr | None:
     """Trace a derivative by the inputs from `start` on, or return None if JAX cannot take it."""
     moving = [i for i, x in enumerate(arrays) if i >= start and _is_inexact(x)]
 
@@ -202,5 +220,5 @@ def _derivative(jaxpr: Any, arrays: list, start: int, order: int) -> Any:
     return traced if can_be_lowered(traced) else None
 
 
-def _is_inexact(array: Any) -> bool:
+def _is_inexact(array: jax.ShapeDtypeStruct) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)

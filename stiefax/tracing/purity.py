@@ -3,7 +3,7 @@
 import dis
 import functools
 import types
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ class Pure:
     """A pytree whose call depends on nothing but its leaves and its arguments."""
 
 
-def sealed(function: Any, arguments: tuple) -> Any:
+def sealed(function: Callable, arguments: tuple) -> Callable:
     """Return a key for all that a call can read beside its arguments, or None if that is unknown.
 
     A function qualifies if the only outside name in it is `jax.numpy`. No argument may be an object
@@ -32,7 +32,7 @@ def sealed(function: Any, arguments: tuple) -> Any:
     return function.__code__ if all(function.__globals__.get(x) is jnp for x in names) else None
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     if type(value) in (tuple, list):
         return all(map(_is_plain, value))
     is_array = isinstance(value, jax.Array | jax.ShapeDtypeStruct)

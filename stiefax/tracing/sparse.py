@@ -1,15 +1,48 @@
 """Sparse matrices of SciPy and JAX, as data of a compiled program."""
 
+import dataclasses
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._values import check_integers, static, value_class
-from .host import OnDevice, staged
+from .._tuning import tunable
+from .._types import Matrix
+from .._values import check_integers, is_traced, static, value_class
+from .host import OnDevice, staged, to_device
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+
+_WIDEST = 32  # of a table: longer rows gain nothing from staying whole
+
+
+class RowTable(NamedTuple):
+    """The entries row by row, in pieces of one length. Piece i begins row i, and the rest follow."""
+
+    entries: Array  # their positions, as (length, pieces); padded with one beyond the last
+    columns: Array  # the same for their columns
+    owners: Array  # the row of each further piece
+
+    @staticmethod
+    def of(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> "RowTable":
+        used = np.flatnonzero((rows < shape[0]) & (columns < shape[1]))  # JAX pads beyond the shape
+        order = used[np.argsort(rows[used], kind="stable")]
+        own, counts = rows[order], np.bincount(rows[order], minlength=shape[0])
+        length = int(np.clip(np.ceil(1.2 * counts.mean()), 1, _WIDEST))  # few rows are longer
+        further = np.maximum(-(-counts // length) - 1, 0)
+        piece, slot = divmod(np.arange(len(own)) - (np.cumsum(counts) - counts)[own], length)
+        piece = np.where(piece, shape[0] + (np.cumsum(further) - further)[own] + piece - 1, own)
+        tables = np.empty((2, length, shape[0] + further.sum()), np.int32)
+        tables[0], tables[1] = len(rows), shape[1]
+        tables[:, slot, piece] = order, columns[order]
+        return RowTable(
+            *jax.device_put([*tables, np.repeat(np.arange(shape[0], dtype=np.int32), further)])
+        )
 
 
 @value_class
@@ -21,25 +54,43 @@ class Sparse(OnDevice):
     columns: Array
     shape: tuple[int, int] = static()
     star_is_product: bool = static(default=False)  # as for SciPy's older matrix classes
+    tables: tuple[RowTable, RowTable] | None = None  # of it and its transpose, unless it was traced
     ndim = 2
     __array_ufunc__ = None  # so that NumPy leaves `X @ A` to this class
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.entries.dtype
 
     @property
     def T(self) -> "Sparse":
-        return Sparse(self.entries, self.columns, self.rows, self.shape[::-1], self.star_is_product)
+        return Sparse(
+            self.entries,
+            self.columns,
+            self.rows,
+            self.shape[::-1],
+            self.star_is_product,
+            self.tables and self.tables[::-1],
+        )
 
     def _with(self, entries: Array) -> "Sparse":
-        return Sparse(entries, self.rows, self.columns, self.shape, self.star_is_product)
+        return dataclasses.replace(self, entries=entries)
+
+    def to_scipy(self) -> "scipy.sparse.csr_array":
+        import scipy.sparse
+
+        entries, rows, columns = map(np.asarray, (self.entries, self.rows, self.columns))
+        used = (rows < self.shape[0]) & (columns < self.shape[1])  # JAX pads beyond the shape
+        return scipy.sparse.csr_array((entries[used], (rows[used], columns[used])), self.shape)
+
+    def to_dense(self) -> Array:
+        return jnp.zeros(self.shape, self.dtype).at[self.rows, self.columns].add(self.entries)
 
     def conj(self) -> "Sparse":
         return self._with(self.entries.conj())
 
-    def astype(self, dtype: Any) -> "Sparse":
-        return self._with(self.entries.astype(dtype))
+    def astype(self, dtype: np.dtype) -> "Sparse":
+        return self if dtype == self.dtype else self._with(self.entries.astype(dtype))
 
     @staged
     def dot(self, X: Array) -> Array:
@@ -48,52 +99,70 @@ class Sparse(OnDevice):
             raise TypeError(
                 f"A sparse matrix of shape {self.shape} cannot multiply one of {X.shape}."
             )
-        terms = X.at[self.columns].get(mode="fill", fill_value=0)
-        terms = terms * jnp.expand_dims(self.entries, range(1, X.ndim))
-        return jax.ops.segment_sum(terms, self.rows, self.shape[0])
+        return sparse_product(self, X)
 
     __matmul__ = dot
 
-    def __rmatmul__(self, X: Any) -> Array:
+    def __rmatmul__(self, X: Array) -> Array:
         return self.T.dot(jnp.asarray(X).T).T
 
     def __neg__(self) -> "Sparse":
         return self._with(-self.entries)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: Array) -> "Sparse | Array":
         if np.ndim(other) == 0:
             return self._with(self.entries * other)
         return self @ other if self.star_is_product else NotImplemented
 
-    def __rmul__(self, other: Any) -> Any:
+    def __rmul__(self, other: Array) -> "Sparse | Array":
         return other @ self if np.ndim(other) and self.star_is_product else self * other
 
     def __len__(self) -> int:
         return self.shape[0]
 
 
-def is_scipy_sparse(value: Any) -> bool:
+@tunable
+def sparse_product(matrix: Sparse, X: Array) -> Array:
+    terms = X.at[matrix.columns].get(mode="fill", fill_value=0)
+    terms = terms * jnp.expand_dims(matrix.entries, range(1, X.ndim))
+    return jax.ops.segment_sum(terms, matrix.rows, matrix.shape[0])
+
+
+def is_jax_sparse(value: object) -> bool:
+    return type(value).__module__.startswith("jax.experimental.sparse")
+
+
+def is_scipy_sparse(value: object) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
-def is_sparse(value: Any) -> bool:
-    of_jax = type(value).__module__.startswith("jax.experimental.sparse")
-    return of_jax or isinstance(value, Sparse) or is_scipy_sparse(value)
+def is_sparse(value: object) -> bool:
+    return is_jax_sparse(value) or isinstance(value, Sparse) or is_scipy_sparse(value)
 
 
-def as_sparse(matrix: Any) -> Sparse:
+def as_sparse(matrix: Matrix) -> Sparse:
     """Convert a sparse matrix of SciPy or JAX."""
     if isinstance(matrix, Sparse):
         return matrix
     if len(matrix.shape) != 2:
         raise ValueError(f"A sparse matrix must have 2 axes, but its shape is {matrix.shape}.")
+    is_older = False
     if is_scipy_sparse(matrix):
-        coo, older = matrix.tocoo(), sys.modules["scipy.sparse"].isspmatrix(matrix)
+        coo, is_older = matrix.tocoo(), sys.modules["scipy.sparse"].isspmatrix(matrix)
         check_integers([coo.data])
-        entries, rows, columns = map(jnp.asarray, (coo.data, coo.row, coo.col))
-        return Sparse(entries, rows, columns, coo.shape, older)
-    if hasattr(matrix, "row"):
-        return Sparse(matrix.data, matrix.row, matrix.col, matrix.shape)
-    coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-    coo = coo.update_layout(n_batch=0, n_dense=0)
-    return Sparse(coo.data, coo.indices[:, 0], coo.indices[:, 1], coo.shape)
+        entries, rows, columns = coo.data, coo.row, coo.col
+    elif hasattr(matrix, "row"):
+        entries, rows, columns = matrix.data, matrix.row, matrix.col
+    else:
+        coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+        coo = coo.update_layout(n_batch=0, n_dense=0) if coo.n_batch or coo.n_dense else coo
+        entries, (rows, columns) = (
+            coo.data,
+            (coo.indices if is_traced(coo.indices) else np.asarray(coo.indices)).T,
+        )
+    shape, tables = tuple(map(int, matrix.shape)), None
+    with jax.ensure_compile_time_eval():
+        if not is_traced((rows, columns)) and len(rows):
+            rows, columns = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
+            tables = RowTable.of(rows, columns, shape), RowTable.of(columns, rows, shape[::-1])
+        return Sparse(*to_device((entries, rows, columns)), shape, is_older, tables)

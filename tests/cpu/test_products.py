@@ -8,12 +8,13 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from stiefax.cpu import jaxprs, products
+from stiefax.tracing.interpreter import evaluate
 from stiefax.tracing.jaxprs import nested
 
 
 def with_rule(function):
     return lambda *args: jaxprs.rewritten(
-        function, lambda program, inputs: jaxprs.evaluate(program, inputs, products.apply), *args
+        function, lambda program, inputs: evaluate(program, inputs, products.apply), *args
     )
 
 

@@ -12,7 +12,7 @@ from tests import oracles
 every_method = pytest.mark.parametrize(
     "method",
     [*oracles.METHODS, sx.SteepestDescent(sx.BarzilaiBorwein(), sx.Cayley()), None],
-    ids=["paper", "LBFGS", "CG", "TrustRegion", "BB", "default"],
+    ids=["paper", "LBFGS", "CG", "TrustRegion", "Newton", "BB", "default"],
 )
 both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"])
 

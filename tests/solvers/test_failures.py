@@ -19,7 +19,7 @@ ALL = [
     sx.SteepestDescent(sx.Constant(0.2)),
     sx.SteepestDescent(sx.BarzilaiBorwein()),
 ]
-IDS = ["default", "paper", "LBFGS", "CG", "TrustRegion", "Constant", "BB"]
+IDS = ["default", "paper", "LBFGS", "CG", "TrustRegion", "Newton", "Constant", "BB"]
 
 
 @pytest.mark.parametrize(

@@ -61,9 +61,9 @@ def test_a_callback_stops_the_solve():
 
 @pytest.mark.parametrize("method", [None, sx.TrustRegion()], ids=oracles.name)
 def test_no_limit_on_evaluations_is_overstepped_or_taken_for_convergence(method):
-    needed = int(solve(method=method).evaluations)
+    needed = int(solve(method=method, jit=False).evaluations)
     for limit in range(2, needed + 12):
-        result = solve(method=method, max_evaluations=limit)
+        result = solve(method=method, max_evaluations=limit, jit=False)
         assert result.evaluations <= limit
         assert result.converged or result.status == sx.Status.MAX_EVALUATIONS
         assert not result.converged or limit >= needed
@@ -109,6 +109,7 @@ on_host = sx.with_gradient(lambda U, A: jax.pure_callback(slow, shapes, U))
 def run(steps):
     return {call}, rtol=0, max_steps=steps, progress=True)
 run({warm_up})
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 threading.Timer(1.5, os.kill, (os.getpid(), signal.SIGINT)).start()
 try:
     run(10**8)

@@ -3,9 +3,10 @@
 from ..._values import check_count, check_instance, static, value_class
 from ...geometry.retractions import Polar, Retraction
 from ...geometry.space import Space
-from ...objectives.objective import TracedCost
+from ...objectives.objective import Objective, TracedCost
 from ...objectives.problem import Iterate, Problem
 from ..base import Iteration, Method
+from ..newton.method import Newton
 from .compact import LBFGS
 from .memoryless import MemorylessBFGS
 from .pairs import InitialMatrix
@@ -21,13 +22,16 @@ _LEAST_MEMORY = 3
 class AdaptiveLBFGS(Method):
     """The default method: an L-BFGS that begins with a memory of one, whose steps are cheap.
 
-    If the solve stalls or grows long, it takes a long memory.
+    If the solve stalls or grows long, it takes a long memory. A direct call without terms turns to
+    `Newton` instead if the Hessian is sparse, once the steps have cost as much as its analysis and
+    a few factorisations.
 
     Args:
         memory: The long memory. By default it is from 3 to 150, and shorter for larger points.
         retraction: The way back to the manifold.
         switch_after: The evaluations after which it takes the long memory. By default they are 80
             more than twice the dimension, but at most 200.
+        newton: Whether it may turn to `Newton`.
 
     Example:
         >>> result = sx.minimize(jnp.sum, jnp.eye(4, 1), method=sx.AdaptiveLBFGS(memory=20))
@@ -38,6 +42,7 @@ class AdaptiveLBFGS(Method):
     memory: int | None = static(default=None)
     retraction: Retraction = Polar()
     switch_after: int | None = static(default=None)
+    newton: bool = static(default=True)
 
     def __post_init__(self) -> None:
         check_instance("retraction", self.retraction, Retraction, "Polar()")
@@ -46,9 +51,13 @@ class AdaptiveLBFGS(Method):
                 check_count(name, getattr(self, name), 1)
                 object.__setattr__(self, name, int(getattr(self, name)))
 
-    def stages(self, cost: TracedCost) -> tuple[Iteration, ...]:
+    def stages(self, cost: TracedCost, subproblem: Objective) -> tuple[Iteration, ...]:
         memory = self.memory or _long_memory(cost.space)
         return MemorylessBFGS(self.retraction), _LongMemory(memory, self.retraction)
+
+    @property
+    def successor(self) -> Newton | None:
+        return Newton(self.retraction) if self.newton else None
 
     def first_stage_evaluations(self, space: Space) -> int:
         """Most of the benchmark problems that are well conditioned end within the default."""

@@ -11,7 +11,7 @@ from ..._values import check_count, static, value_class
 from ...geometry.linalg import matvec, ratio, replace_row, vecmat
 from ...geometry.retractions import Cayley, Retraction
 from ...geometry.vectors import Vector, arrays_of, each, scaled, subtract, zeros_like
-from ...objectives.objective import TracedCost
+from ...objectives.objective import Objective, TracedCost
 from ...objectives.problem import Iterate, Problem
 from ..base import Attempt, Iteration, Preconditioned
 from ..line_search import initial_length, try_step
@@ -64,10 +64,10 @@ class LBFGS(Preconditioned):
         check_count("memory", self.memory, 1)
         object.__setattr__(self, "memory", int(self.memory))
 
-    def stages(self, cost: TracedCost) -> tuple[Iteration, ...]:
+    def stages(self, cost: TracedCost, subproblem: Objective) -> tuple[Iteration, ...]:
         if self.preconditioner is not None:
             method = _PreconditionedLBFGS(self.memory, self.retraction, self.preconditioner)
-            return Preconditioned.stages(method, cost)
+            return Preconditioned.stages(method, cost, subproblem)
         return (MemorylessBFGS(self.retraction) if self.memory == 1 else self,)
 
     def init_matrix(self, problem: Problem, iterate: Iterate) -> PyTree:

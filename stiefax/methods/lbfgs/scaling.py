@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 from jax import Array
 
 from ... import _arrays as xp
+from ..._devices import platform
 from ...geometry.linalg import (
     adjoint,
     epsilon,
@@ -27,6 +28,7 @@ from ...geometry.linalg import (
 from ...geometry.split import SplitVector
 
 _SPREAD = 1e3  # how far a weight may differ from γ, which keeps H₀ well within float32
+_MOST_BATCHED = 32  # rows, beyond which jaxlib's eigh on a GPU may loop over a batch
 _NOISE = 3  # the relative error of a weight that rests on one entry
 _MOST_FULL_ENTRIES = 4096  # of all p×p weights of a leaf, up to which they are worth their time
 # A weight that rests on few entries is noisy, so its sums get this share of their mean added.
@@ -130,7 +132,12 @@ class Scaling(NamedTuple):
         if gradient.shift is None:
             return Scaling(rotation, None, None)
         columns, rows = (_Diagonal.init((*stack, *x), like) for x in ((1, p), (n, 1)))
-        if not (long_memory and 1 < p <= n / 2 and math.prod(stack) * p * p <= _MOST_FULL_ENTRIES):
+        most = n if platform() == "cpu" else _MOST_BATCHED
+        if not (
+            long_memory
+            and 1 < p <= min(n / 2, most)
+            and math.prod(stack) * p * p <= _MOST_FULL_ENTRIES
+        ):
             return Scaling(rotation, columns, rows)
         zeros = xp.full((*stack, p, p), 0, like.dtype, like)
         return Scaling(rotation, _Full(zeros, zeros, eye_like(zeros), eye_like(zeros)), rows)

@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import stiefax as sx
-from stiefax.cpu import extremes, rolling
+from stiefax.tracing.programs import run_jaxpr
 from tests import oracles, random_costs
 
 FUNCTIONS = {
@@ -18,18 +18,16 @@ FUNCTIONS = {
     "scan": lambda X: lax.scan(lambda c, x: (c * x.max(), x.min()), X.sum(), X)[0],
     "cond": lambda X: lax.cond(X[0, 0, 0] > 0, jnp.max, jnp.min, X) ** 2,
     "integers": lambda X: X.astype(int).max() * X.max() ** 2,
+    "checkpoint": lambda X: jax.checkpoint(lambda X: (X.max(0) ** 2).sum())(X),
+    "of two": lambda X: jnp.sum(jnp.maximum(X, X[::-1]) ** 2 * jnp.minimum(X, 0.0)),
     "rolled": lambda X: sum((X * k + X[0]).max() ** 2 for k in range(1, 20)),
 }
 
 
 def rewritten(function, X):
     closed = jax.make_jaxpr(function)(X)
-
-    def refuse(*_):
-        raise AssertionError("The extreme was not seen.")
-
     assert not closed.consts
-    return lambda X: rolling.run_jaxpr(refuse, closed.jaxpr, [X])[0]
+    return lambda X: run_jaxpr(closed.jaxpr, [X])[0]
 
 
 @pytest.mark.mostly_slow
@@ -55,16 +53,15 @@ def test_a_sharded_array_keeps_its_derivative(rng):
     assert_allclose(found, X.max() == X)
 
 
-def test_a_program_without_an_extreme_is_left_alone():
-    jaxpr = jax.make_jaxpr(jnp.sum)(np.ones(3)).jaxpr
-    assert extremes.run_jaxpr(lambda *_: "plain", jaxpr, [np.ones(3)]) == "plain"
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [700, 1456])
-def test_a_solve_has_the_right_gradient_where_xla_rounds_an_array_in_two_ways(seed):
+@pytest.mark.parametrize("tuning, jit", [("0", True), ("0", False), ("1", True), ("1", False)])
+def test_a_solve_has_the_right_gradient_where_xla_rounds_an_array_in_two_ways(
+    seed, tuning, jit, monkeypatch
+):
+    monkeypatch.setenv("STIEFAX_TUNING", tuning)
     cost, _, U, _ = random_costs.draw(seed)
-    result = sx.minimize(cost, U, method=random_costs.FIXED_STEPS, rtol=0, max_steps=2)
+    result = sx.minimize(cost, U, method=random_costs.FIXED_STEPS, rtol=0, max_steps=2, jit=jit)
     for _ in range(2):
         U = oracles.polar(U - 0.01 * oracles.tangent(U, jax.grad(cost)(U)))
     assert_allclose(result.point, U, atol=1e-12)

@@ -1,0 +1,1 @@
+"""Damped Newton steps with a factorised Hessian, dense or sparse."""

@@ -1,0 +1,185 @@
+"""Newton's method with the damping of Levenberg and Marquardt."""
+
+import functools
+import math
+from typing import ClassVar, NamedTuple
+
+from jax import Array
+
+from ... import _arrays as xp
+from ..._values import static, value_class
+from ...geometry import stiefel
+from ...geometry.retractions import Polar, Retraction
+from ...geometry.vectors import Vector, scaled
+from ...objectives.objective import Objective, TracedCost
+from ...objectives.problem import Iterate, Problem
+from ...objectives.squares import gauss_newton_product
+from ..base import Attempt, Iteration, Method, SecondOrderCheck
+from ..line_search import try_step
+from .selection import Model, TooLarge, choose_system, has_constant_hessian
+from .systems import Linearisation, NewtonSystem
+
+_FIRST_DAMPING = 1e-8  # so that the first step is Gauss–Newton's, if that has a minimum
+_INDEFINITE_DAMPING = 1e-4  # the least, once a matrix has proved indefinite
+_FACTOR = 10  # by which the damping rises and falls, as in Marquardt (1963)
+_GOOD, _POOR = 0.5, 1e-3  # the ratios of actual to predicted decrease for that, and for rejection
+_NEAR = 0.01  # of the point's size: after so short a step, the curvature term is taken in
+_MOST_DAMPING = 1e20  # at which a step is below rounding
+
+
+@value_class
+class Newton(Method):
+    """Damped Newton steps with a factorised Hessian: dense if it is small, and otherwise sparse.
+
+    The sparsity is read off the traced cost, and the matrix comes from one Hessian product for each
+    colour of its columns. Far from a solution it leaves out the curvature of the manifold, which
+    for a sum of squares gives the method of Gauss and Newton. Steps are accepted by the true cost.
+    See Nocedal and Wright, sections 3.4, 8.1 and 10.3.
+
+    A solve raises a `ValueError` at once if the factor would not fit in memory.
+
+    Args:
+        retraction: The way back to the manifold.
+
+    Example:
+        >>> result = sx.minimize(jnp.sum, jnp.eye(4, 1), method=sx.Newton())
+        >>> print(f"{result.value:.4f}")
+        -2.0000
+    """
+
+    retraction: Retraction = Polar()
+
+    model: ClassVar[Model] = staticmethod(Objective.hessian_product)  # type: ignore[assignment]
+
+    __post_init__ = Iteration.__post_init__
+
+    def stages(self, cost: TracedCost, subproblem: Objective) -> tuple[Iteration, ...]:
+        return (self.with_system(subproblem, choose_system(subproblem, self.model)),)
+
+    def with_system(self, objective: Objective, system: NewtonSystem) -> "DampedNewton":
+        is_constant = has_constant_hessian(objective)
+        return DampedNewton(self.retraction, system, self.model, is_constant)
+
+
+@value_class
+class LevenbergMarquardt(Newton):
+    """The same steps with the Gauss–Newton matrix of a sum of squares."""
+
+    model: ClassVar[Model] = staticmethod(gauss_newton_product)  # type: ignore[assignment]
+
+    @staticmethod
+    def where_affordable(cost: TracedCost) -> "LevenbergMarquardt | None":
+        try:
+            choose_system(cost, gauss_newton_product)
+        except TooLarge:
+            return None
+        return LevenbergMarquardt()
+
+
+class _State(NamedTuple):
+    terms: Linearisation
+    has_moved: Array  # since the terms were found
+    is_assembled: Array
+    damping: Array
+    is_exact: Array  # whether to take in the curvature term
+    is_convex: Array  # whether the matrix may be positive definite without it
+
+
+class _Search(NamedTuple):
+    direction: Vector
+    weight: Array  # ⟨z, Dz⟩, or NaN
+    damping: Array
+    is_exact: Array
+    is_convex: Array
+
+
+@value_class
+class DampedNewton(Iteration):
+    retraction: Retraction
+    system: NewtonSystem = static()
+    model: Model = static()
+    is_constant: bool = static()  # whether the Euclidean Hessian is
+
+    second_order_check = SecondOrderCheck.ALWAYS
+
+    def least_evaluations(self, objective: Objective) -> int:
+        return 2 * objective.gradient_calls + self.system.products * objective.product_calls
+
+    def init(self, problem: Problem, iterate: Iterate) -> _State:
+        point = iterate.point
+        multipliers = problem.space.map(stiefel.multipliers, lambda *_: None, point, point)
+        terms = Linearisation(point, self.system.blank(point[0]), multipliers)
+        return _State(terms, xp.TRUE, xp.FALSE, problem.number(_FIRST_DAMPING), xp.FALSE, xp.TRUE)
+
+    def _linearised(
+        self, problem: Problem, iterate: Iterate, state: _State
+    ) -> tuple[Linearisation, Array]:
+        """Return the terms at an iterate, and the evaluations made."""
+        objective, point = problem.objective.near(iterate.aux), problem.rescale(iterate.point)
+        evaluation, hessian = objective.linearize(point)
+        if self.model is not Objective.hessian_product:
+            hessian = functools.partial(self.model, objective, point)
+        gradient = scaled(1 / problem.unit, evaluation.gradient)
+        multipliers = problem.space.map(stiefel.multipliers, lambda *_: None, point, gradient)
+
+        def assembled() -> Array:
+            def product(vector: Vector) -> Vector:
+                return scaled(1 / problem.unit, problem.rescale(hessian(problem.rescale(vector))))
+
+            return self.system.assemble(product, point)
+
+        is_kept = state.is_assembled & self.is_constant
+        entries = xp.cond(is_kept, lambda: state.terms.entries, assembled)
+        products = self.system.products * objective.product_calls * xp.integer(~is_kept)
+        return Linearisation(
+            iterate.point, entries, multipliers
+        ), objective.gradient_calls + products
+
+    def _direction(
+        self, problem: Problem, iterate: Iterate, terms: Linearisation, state: _State
+    ) -> _Search:
+        """Factorise until the matrix is positive definite: without the curvature term if that may
+        do, and otherwise with more damping."""
+        target = scaled(-1, iterate.gradient)
+
+        def attempt(s: _Search) -> _Search:
+            direction, weight = self.system.solve(terms, s.damping, s.is_exact, target)
+            drops = s.is_exact & s.is_convex
+            raised = xp.where(
+                s.is_convex, s.damping, xp.maximum(_FACTOR * s.damping, _INDEFINITE_DAMPING)
+            )
+            failed = _Search(direction, weight, raised, ~drops, drops)
+            return xp.select(weight >= 0, s._replace(direction=direction, weight=weight), failed)
+
+        def going(s: _Search) -> Array:
+            return ~(s.weight >= 0) & (s.damping < _MOST_DAMPING)
+
+        unknown = problem.number(math.nan)
+        return xp.while_loop(going, attempt, _Search(target, unknown, *state[3:]))
+
+    def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Attempt, _State]:
+        terms, evaluations = xp.cond(
+            state.has_moved,
+            lambda: self._linearised(problem, iterate, state),
+            lambda: (state.terms, xp.integer(0)),
+        )
+        search = self._direction(problem, iterate, terms, state)
+        trial = try_step(problem, self.retraction, iterate, search.direction)
+        # As (H + λD)z = −g, the model's curvature along z is −⟨g, z⟩ − λ⟨z, Dz⟩.
+        curvature = -trial.initial_slope - search.damping * search.weight
+        rho = trial.change / (trial.length * trial.initial_slope + trial.length**2 * curvature / 2)
+        accept = (trial.initial_slope < 0) & (rho > _POOR)
+        lowered = xp.maximum(search.damping / _FACTOR, _least_damping(problem))
+        damping = xp.where(
+            accept, xp.where(rho > _GOOD, lowered, search.damping), _FACTOR * search.damping
+        )
+        is_near = trial.norm < _NEAR * problem.space.size(iterate.point)
+        is_convex = search.is_convex | (damping < _INDEFINITE_DAMPING / _FACTOR)
+        is_exact = ~is_convex | xp.where(accept, is_near | search.is_exact, search.is_exact)
+        state = _State(terms, accept, xp.TRUE, damping, is_exact, is_convex)
+        return Attempt(trial, accept, trial.norm, evaluations), state
+
+
+def _least_damping(problem: Problem) -> float:
+    """A gauge leaves the matrix singular, so some damping must stay above its rounding errors."""
+    return 100 * problem.epsilon

@@ -1,0 +1,81 @@
+"""The cost ½Σρ(r²) of a residual r, and its Gauss–Newton matrix."""
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._types import Point, PyTree
+from .._values import static, value_class
+from ..geometry.linalg import products, scale
+from ..geometry.vectors import Vector, conjugate
+from ..tracing.host import staged
+from ..tracing.programs import Traced
+from ..tracing.purity import Pure
+from .objective import Objective, TracedCost
+
+Loss: TypeAlias = (
+    Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | Callable[[Array], Array]
+)
+"""The ρ of a least-squares problem: a name of SciPy's, or a JAX function that acts entry by entry."""
+
+LOSSES: dict[str, Callable[[Array], Array]] = {
+    "linear": lambda z: z,
+    "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),  # 2(√(1 + z) − 1), without the cancellation
+    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1),
+    "cauchy": jnp.log1p,
+    "arctan": jnp.arctan,
+}
+
+
+@value_class
+class SumOfSquares(Pure):
+    """The cost, as a function of the user's point."""
+
+    residual: Traced
+    f_scale: Array
+    loss: Callable[[Array], Array] = static()
+    has_aux: bool = static()
+
+    def residuals(self, point: Point) -> list[Array]:
+        output = self.residual(point)
+        return list(map(jnp.asarray, jax.tree.leaves(output[0] if self.has_aux else output)))
+
+    def of_square(self, square: Array) -> Array:
+        unit = jnp.asarray(self.f_scale).astype(square.dtype) ** 2
+        return jnp.sum(unit * self.loss(square / unit))
+
+    def __call__(self, point: Point) -> PyTree:
+        output = self.residual(point)
+        residuals = map(jnp.asarray, jax.tree.leaves(output[0] if self.has_aux else output))
+        value = sum(self.of_square(products(r, r)) for r in residuals) / 2
+        return (value, output[1]) if self.has_aux else value
+
+
+@value_class
+class LeastSquaresCost(TracedCost):
+    squares: SumOfSquares
+
+    @staged
+    def gauss_newton_product(self, point: Vector, vector: Vector) -> Vector:
+        """Return Jᴴ·diag(ρ′)·J·vector, the matrix of iteratively reweighted least squares.
+
+        The terms in ρ″ are negative for a robust loss. Without them the model lies above the cost.
+        """
+        residuals, jacobian = jax.linearize(
+            lambda x: self.squares.residuals(self.space.unpack(x)), point
+        )
+        weights = [jax.grad(self.squares.of_square)(products(r, r)) for r in residuals]
+        weighted = [
+            scale(w, change).conj() for w, change in zip(weights, jacobian(vector), strict=True)
+        ]
+        return conjugate(jax.linear_transpose(jacobian, point)(weighted)[0])
+
+
+def gauss_newton_product(objective: Objective, point: Vector, vector: Vector) -> Vector:
+    """A subproblem of a solve with terms has no such model, and gets its Hessian."""
+    if isinstance(objective, LeastSquaresCost):
+        return objective.gauss_newton_product(point, vector)
+    return objective.hessian_product(point, vector)

@@ -1,0 +1,114 @@
+"""Nonlinear least squares on the manifold."""
+
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+
+from .._sharding import partitioned_by_compiler
+from .._types import Args, Jit, Mask, Point, PyTree, Scalar
+from .._values import check_number
+from ..geometry.space import Space
+from ..methods.base import Method
+from ..methods.newton.method import LevenbergMarquardt
+from ..objectives.entry import takes_cost
+from ..objectives.external import External
+from ..objectives.preparation import prepare, trace_on
+from ..objectives.squares import LOSSES, LeastSquaresCost, Loss, SumOfSquares
+from ..terms.kinds import Term
+from .minimize import solve
+from .monitor import deadline_after
+from .result import Result
+
+
+@takes_cost
+@partitioned_by_compiler
+def least_squares(
+    residual: Callable[..., PyTree],
+    x0: Point,
+    args: Args = (),
+    *,
+    loss: Loss = "linear",
+    f_scale: Scalar = 1.0,
+    method: Method | None = None,
+    constrained: Mask = None,
+    terms: Sequence[Term] = (),
+    rtol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    max_steps: int = 10_000,
+    max_evaluations: int | None = None,
+    max_time: float | None = None,
+    callback: Callable[[Result], object] | None = None,
+    has_aux: bool = False,
+    history: bool | Literal["points"] = False,
+    progress: bool = False,
+    jit: Jit = "auto",
+) -> Result:
+    """Minimise ½Σ s²ρ(|r|²/s²) over the entries r of `residual(x, *args)`, with s = `f_scale`.
+
+    It takes the steps of Levenberg and Marquardt (Nocedal and Wright, section 10.3), with a dense
+    or a sparse matrix as `Newton` does. If neither is affordable it takes those of `AdaptiveLBFGS`.
+    Derivatives pass through it as through `minimize`.
+
+    Args:
+        residual: A JAX function that returns an array or a pytree of arrays, real or complex.
+        x0: As for `minimize`.
+        args: As for `minimize`.
+        loss: ρ, as in SciPy: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`. A JAX
+            function z ↦ ρ(z) will also do.
+        f_scale: The residual at which a robust loss begins to give way.
+        method: Any method of `minimize`, in place of that of Levenberg and Marquardt.
+        constrained: As for `minimize`: by default every leaf is. `False` gives ordinary parameters.
+        terms: As for `minimize`.
+        rtol: As for `minimize`.
+        atol: As for `minimize`.
+        max_steps: As for `minimize`.
+        max_evaluations: As for `minimize`.
+        max_time: As for `minimize`.
+        callback: As for `minimize`.
+        has_aux: Whether the function returns a pair `(residual, aux)`.
+        history: As for `minimize`.
+        progress: As for `minimize`.
+        jit: As for `minimize`.
+
+    Returns:
+        A `Result`, whose `value` is what SciPy calls the cost.
+
+    Example:
+        >>> result = sx.least_squares(lambda u: u - jnp.array([3.0, 4.0]), jnp.ones(2))
+        >>> print(f"{result.point[0]:.4f} {result.value:.4f}")
+        0.6000 8.0000
+    """
+    options = {key: x for key, x in locals().items() if key not in _OWN}
+    deadline = deadline_after(max_time)
+    if not callable(residual) or isinstance(residual, External):
+        raise TypeError(f"residual must be a JAX function of the point, but it is {residual!r}.")
+    if not callable(loss) and loss not in LOSSES:
+        raise ValueError(f"loss must be one of {', '.join(LOSSES)} or a function, not {loss!r}.")
+    check_number("f_scale", f_scale, "a positive number", lambda x: x > 0)
+    function = trace_on(Space.describe(x0, constrained, "x0")[0], residual, args)
+    _check_output(function.program.outputs, has_aux)
+    f_scale = f_scale if isinstance(f_scale, jax.Array) else float(f_scale)
+    squares = SumOfSquares(
+        function, f_scale, loss if callable(loss) else LOSSES[loss], bool(has_aux)
+    )
+    cost, arrays = prepare(squares, x0, (), constrained, has_aux)
+    cost = LeastSquaresCost(cost.function, cost.space, cost.has_aux, cost.is_single, squares)
+    if method is None:
+        options["method"] = LevenbergMarquardt.where_affordable(cost)
+    return solve(cost, arrays, deadline, **options)
+
+
+_OWN = "residual", "x0", "loss", "f_scale", "constrained", "has_aux"
+
+
+def _check_output(output: PyTree, has_aux: bool) -> None:
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With has_aux=True the function must return a pair (residual, aux).")
+    leaves = jax.tree.leaves(output[0] if has_aux else output)
+    if not sum(x.size for x in leaves):
+        raise ValueError("The residual is empty. It must be an array or a pytree of arrays.")
+    for leaf in leaves:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            raise TypeError(f"The residual must hold floating-point numbers, not {leaf.dtype}.")
