@@ -12,7 +12,7 @@ from . import tables
 from .timing import Effort, forget
 
 DOCS = pathlib.Path(__file__).parent.parent / "docs"
-# The module and the function of each. A module is imported only if it runs, since it may need peers.
+# The module and the function of each. It is imported only if it runs, as it may need peers.
 SECTIONS = {
     "first_calls": "first_calls.against_pymanopt",
     "short_scripts": "first_calls.against_compiling",

@@ -97,7 +97,7 @@ def from_g2o(text: str) -> PoseGraph:
 
 
 def weights_of(name: str, text: str) -> sparse.csr_array:
-    """Read a list of edges, or a max-cut problem of SDPLIB, whose objective is a Laplacian over 4."""
+    """Read a list of edges, or a max-cut of SDPLIB, whose objective is a Laplacian over 4."""
     if name.endswith(".edges"):
         i, j = np.loadtxt(text.splitlines(), int).T
         n, weights = max(i.max(), j.max()), np.ones(len(i))

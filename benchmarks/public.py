@@ -207,7 +207,7 @@ def sparse_problems(effort: Effort) -> Table:
         table.aim(f"{name}, lead", lead and lead[0], name.startswith("G1"))
         table.aim(f"{name}, gradient", product[0], most=4)
     if (text := graphs.text_of(effort.data, "bcsstk13.mtx")) and not effort.toy:
-        K = sparse.csr_array(scipy.io.mmread(io.StringIO(text)))
+        K = sparse.csr_array(scipy.io.mmread(io.StringIO(text), spmatrix=False))
         start = np.random.default_rng(0).normal(size=(K.shape[0], 5))
         seconds, result = clock(lambda: sx.minimize(lambda U, K: jnp.sum(U * (K @ U)), start, (K,)))
         time = duration([seconds] if _is_right(result, 2413.079949) else None)

@@ -84,7 +84,7 @@ def basin_picture(file: pathlib.Path) -> None:
         sx.map_basins(sx.costs.brockett(A, CASE_I), grid.starts, method=sx.GradientFlow()), grid
     )
     ax.set_title("Basins of the flow in case I, on a slice through a maximum")
-    ax.figure.savefig(file, dpi=110, bbox_inches="tight")
+    ax.figure.savefig(file, dpi=110, bbox_inches="tight")  # type: ignore[union-attr]
     print(f"\nSaved the basin picture to {file}")
 
 

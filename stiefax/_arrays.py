@@ -19,8 +19,8 @@ from jax.typing import DTypeLike
 from ._types import PyTree
 
 Array: TypeAlias = jax.Array  # on the host, a NumPy array or scalar
-Number: TypeAlias = Array | float
-Flag: TypeAlias = Array | bool
+Number: TypeAlias = Array | np.ndarray | np.number | float
+Flag: TypeAlias = Array | np.ndarray | np.bool_ | bool
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
 
@@ -90,7 +90,7 @@ def astype(x: PyTree, dtype: DTypeLike) -> Array:
         return x if x.dtype is dtype else x.astype(dtype, copy=False)
     if kind in _HOST:
         wanted = getattr(dtype, "type", None) or np.dtype(dtype).type
-        return x if kind is wanted else wanted(x)
+        return x if kind is wanted else wanted(x)  # type: ignore[return-value]
     return jnp.asarray(x).astype(dtype)
 
 
@@ -108,7 +108,7 @@ def where(condition: Flag, a: PyTree, b: PyTree) -> Array:
         ours, theirs = type(chosen), type(other)
         if ours in _PYTHON:
             if theirs in _SCALARS or theirs is bool:
-                return (np.bool_ if theirs is bool else theirs)(chosen)
+                return (np.bool_ if theirs is bool else theirs)(chosen)  # type: ignore[return-value]
         elif theirs in _PYTHON or (ours is theirs and ours in _SCALARS):
             return chosen
         if ours in _PYTHON and theirs in _PYTHON:
@@ -143,7 +143,7 @@ def fetched(x: Array) -> Array:
     """Return an array on the host, unless it is traced. Ctrl-C can break off the wait."""
     if type(x) in _HOST or is_tracer(x):
         return x
-    return np.asarray(x.block_until_ready())[()]
+    return np.asarray(x.block_until_ready())[()]  # type: ignore[return-value]
 
 
 def possibly(condition: Flag) -> bool:
@@ -176,13 +176,13 @@ def fori_loop(count: int, step: Callable[[Array, T], T], state: T, like: object)
 
 
 def map_rows(
-    function: Callable[[T], PyTree], rows: T, like: object, vectorised: bool = False
+    function: Callable[[PyTree], PyTree], rows: PyTree, like: object, vectorised: bool = False
 ) -> PyTree:
     """Apply a function along the leading axis of a pytree, and stack the results."""
     if not is_host(like):
         return jax.vmap(function)(rows) if vectorised else lax.map(function, rows)
     leaves, structure = jax.tree.flatten(rows)
-    results = [function(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+    results = [function(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *parts: stack(parts), *results)
 
 
@@ -277,7 +277,7 @@ def solve_triangular(L: Array, B: Array, adjoint: bool = False) -> Array:
         L = jnp.broadcast_to(L, (*B.shape[:-2], *L.shape[-2:]))
         return jax.scipy.linalg.solve_triangular(L, B, trans=trans, lower=True)
     if L.shape[-1] <= _SMALL:
-        return np.linalg.solve(L.mT.conj() if adjoint else L, B)
+        return np.linalg.solve(L.mT.conj() if adjoint else L, B)  # type: ignore[return-value]
     if B.ndim > 2:
         factors = np.broadcast_to(L, (*B.shape[:-2], *L.shape[-2:]))
         return stack([solve_triangular(*pair, adjoint) for pair in zip(factors, B, strict=True)])

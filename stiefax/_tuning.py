@@ -1,4 +1,4 @@
-"""The one interface to `stiefax.cpu`, which changes the speed of a few named operations on a CPU."""
+"""The one interface to `stiefax.cpu`, which speeds up a few named operations on a CPU."""
 
 import functools
 import importlib

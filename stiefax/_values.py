@@ -39,7 +39,7 @@ def value_class(cls: type[T]) -> type[T]:
         children, constants = flatten(value)
         return list(zip(keys, children, strict=True)), constants
 
-    def unflatten(constants: tuple, children: tuple) -> T:
+    def unflatten(constants: tuple, children: Iterable) -> T:
         value = object.__new__(cls)
         value.__dict__.update(zip(fixed + data, (*constants, *children), strict=True))
         return value

@@ -210,12 +210,12 @@ def _point(U: Array, n: int, p: int) -> Array:
     return U
 
 
-def _promote(*arrays: Array) -> list[Array]:
+def _promote(*arrays: Matrix) -> list[Matrix]:
     dtype = floating(np.result_type(*(array.dtype for array in arrays)))
     return [array.astype(dtype) for array in arrays]
 
 
-def _require(condition: bool, requirement: str, *arrays: Array) -> None:
+def _require(condition: bool, requirement: str, *arrays: Matrix) -> None:
     if not condition:
         raise ValueError(
             f"{requirement}; found shape {' and '.join(str(x.shape) for x in arrays)}."

@@ -147,7 +147,7 @@ def mean(
         0.5000
     """
     if isinstance(weights, str):
-        weights, metric = None, weights
+        weights, metric = None, weights  # type: ignore[assignment]
     beta, Us = _beta(metric), as_array(Us, "Us")
     if Us.ndim < 2 or not len(Us):
         raise ValueError(f"Us must hold points along its first axis, but its shape is {Us.shape}.")
@@ -192,7 +192,7 @@ def _may_be_long(U: Array, Z: Array, beta: float) -> bool:
     if U.shape[-2] == U.shape[-1]:
         return bool(np.linalg.matrix_norm(gram(U, Z), ord=2).max() > _HALF_TURN)
     radius = _HALF_TURN if beta == 1 else 2.001 if xp.is_complex(U) else 2.8
-    return shooting.squared_length(U, Z, beta).max() > radius**2
+    return bool(shooting.squared_length(U, Z, beta).max() > radius**2)
 
 
 @jax.tree_util.register_static

@@ -25,7 +25,7 @@ __all__ = ["Slice", "basins", "convergence", "disconnectivity", "landscape", "sl
 # The palette of Okabe and Ito, which readers with any common colour blindness can tell apart.
 _COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
 _OTHER, _LOST = "#999999", "#000000"
-_LEGEND_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "frameon": False}
+_LEGEND_BESIDE: dict = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "frameon": False}
 
 
 class Slice(NamedTuple):
@@ -190,7 +190,7 @@ def landscape(landscape: Landscape, ax: "Axes | None" = None) -> "Axes":
     """
     ax = _axes(ax)
     styles = zip(("minimum", "saddle", "maximum"), "vo^", _COLOURS, strict=False)
-    dashes = {"s": 300, "marker": "_", "linewidths": 0.6, "alpha": 0.5}
+    dashes: dict = {"s": 300, "marker": "_", "linewidths": 0.6, "alpha": 0.5}
     for kind, marker, colour in styles:
         if (shown := landscape.kinds == kind).any():
             style = dashes if len(landscape) > 200 else {"s": 60, "marker": marker}
@@ -202,7 +202,7 @@ def landscape(landscape: Landscape, ax: "Axes | None" = None) -> "Axes":
         for index in np.unique(landscape.index):
             _label_column(ax, index, np.sort(landscape.values[landscape.index == index]), height)
         ax.legend(**_LEGEND_BESIDE)
-    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    ax.locator_params("x", integer=True, min_n_ticks=1)
     ax.margins(0.1)
     ax.set(xlabel="Morse index", ylabel="critical value G", title="Critical points")
     return ax
@@ -212,7 +212,7 @@ def _label_column(ax: "Axes", index: int, values: np.ndarray, height: float) -> 
     """Count the points that lie on top of each other or, if those labels would too, all of them."""
     piles = np.split(values, np.flatnonzero(np.diff(values) > height / 100) + 1)
     piles = [pile for pile in piles if len(pile) > 1]
-    style = {"textcoords": "offset points", "fontsize": "small"}
+    style: dict = {"textcoords": "offset points", "fontsize": "small"}
     if len(values) > 40 or (np.diff([pile[0] for pile in piles]) < height / 20).any():
         ax.annotate(str(len(values)), (index, values[-1]), (0, 8), ha="center", **style)
     else:
@@ -260,7 +260,7 @@ def disconnectivity(network: Network, ax: "Axes | None" = None) -> "Axes":
     few = len(values) <= 100
     ax.add_collection(LineCollection(lines, colors="0.25", linewidths=1 if few else 0.4))
     ax.scatter(places, values, s=16 if few else 2, color=_COLOURS[0], zorder=2)
-    style = {"textcoords": "offset points", "ha": "center", "fontsize": "x-small"}
+    style: dict = {"textcoords": "offset points", "ha": "center", "fontsize": "x-small"}
     for i in range(len(values) if len(values) <= 30 else 1):
         ax.annotate(str(i), (places[i], values[i]), (0, -12), **style)
     ax.margins(0.03, 0.08)

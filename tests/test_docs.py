@@ -1,21 +1,56 @@
 """The manual and the notebooks run as written, and the package keeps its layout."""
 
 import ast
+import importlib.util
 import re
+from textwrap import indent
 
 import nbclient
 import nbformat
 import pytest
 
 import stiefax as sx
-from docs import build_api
 from tests.oracles import ROOT, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+OPTIONAL = {"pyscf": "from pyscf", "torch": "import torch"}
+
+
+def blocks_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), flags=re.S)
+
+
 def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), flags=re.S))
+    return "\n".join(x for x in blocks_of(page) if not x.startswith(tuple(OPTIONAL.values())))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("package", OPTIONAL)
+def test_the_recipe_for_another_package_runs(package):
+    if not importlib.util.find_spec(package):
+        pytest.skip(f"needs {package}")
+    first, *others = blocks_of(ROOT / "docs" / "recipes.md")
+    (recipe,) = [x for x in others if x.startswith(OPTIONAL[package])]
+    assert run_python("-c", first + recipe + "print('finished')").endswith("finished\n")
+
+
+@pytest.mark.slow
+def test_the_readme_shows_what_its_example_prints():
+    shown = re.search(r"```text\n(.*?)```", PAGES[0].read_text("utf-8"), flags=re.S)[1]
+    assert run_python("-c", code_of(PAGES[0])) == shown
+
+
+@pytest.mark.slow
+def test_mypy_accepts_the_recipes_and_rejects_a_misspelt_option(tmp_path):
+    api, script = pytest.importorskip("mypy.api"), tmp_path / "script.py"
+    first, *others = blocks_of(ROOT / "docs" / "recipes.md")
+    recipes = [f"def recipe_{i}() -> None:\n{indent(x, '    ')}" for i, x in enumerate(others)]
+    script.write_text("\n".join([first, *recipes, "sx.multistart(jnp.sum, key, max_step=3)"]))
+    options = "--config-file= --ignore-missing-imports --follow-imports=silent --allow-redefinition"
+    errors = [x for x in api.run([str(script), *options.split()])[0].splitlines() if "error:" in x]
+    assert len(errors) == 1 and '"max_step"' in errors[0], errors
 
 
 @pytest.mark.slow
@@ -40,9 +75,9 @@ def test_links_between_pages_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_the_api_reference_is_complete_and_current():
-    assert sorted(" ".join(build_api.SECTIONS.values()).split()) == sorted(sx.__all__)
-    assert build_api.PAGE.read_text("utf-8") == build_api.render(), "run docs/build_api.py"
+def test_the_api_reference_is_complete():
+    listed = re.findall(r"^::: stiefax\.(\w+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(sx.__all__)
 
 
 LAYERS = ["tracing", "geometry", "objectives", "methods", "terms", "solvers", "landscape"]

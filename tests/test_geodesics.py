@@ -143,3 +143,14 @@ def test_the_mean_has_the_least_sum_of_squared_distances(rng):
     slope = jax.jit(jax.grad(lambda M: jnp.sum(distance(M, Us) ** 2)))
     np.testing.assert_allclose(slope(Us[0]), -2 * log(Us[0], Us).sum(axis=0), atol=1e-10)
     np.testing.assert_allclose(slope(mean(Us)), 0, atol=1e-10)
+
+
+def test_the_weighted_mean_of_angles():
+    angles, weights = np.array([0.1, 0.5, 1.2]), np.array([1.0, 0.0, 3.0])
+    points = np.stack([np.cos(angles), np.sin(angles)], axis=1)[..., None]
+    centre = mean(points, weights=weights)[:, 0]
+    np.testing.assert_allclose(
+        np.arctan2(centre[1], centre[0]), np.average(angles, weights=weights)
+    )
+    with pytest.raises(ValueError, match="weights"):
+        mean(points, weights=-weights)

@@ -41,3 +41,14 @@ def test_training_goes_on_from_a_pickled_state(stored):
     updates, _ = optimizer.update(gradients, stored["state"], params)
     found = optax.apply_updates(params, updates)
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-13), found, stored["next"])
+
+
+def test_a_result_with_terms_and_a_network_open_whole():
+    stored = pickle.loads((ROOT / "tests" / "stored_format_1_terms.pickle").read_bytes())
+    result, network = jax.jit(lambda x: x)(stored["result"]), stored["network"]
+    assert result.converged and result.violation < 1e-8 and "Converged" in repr(result)
+    assert_allclose(result.point, [0.8, 0, 0.6, 0], atol=1e-8)
+    assert_allclose(result.duals[1], 1.75, atol=1e-6)
+    assert result.history.evaluations[-1] == result.evaluations
+    assert len(network.minima) == len(network.edges) == 4 and "minim" in repr(network)
+    assert_allclose(network.barrier(0, 1), 0.5)

@@ -44,7 +44,7 @@ def side_by_side(
     return lanewise(function, width, *args)
 
 
-def lane_depth(plain: Callable, entries: int, width: int, count: int, cost: Callable) -> int:
+def lane_depth(plain: Callable, entries: int, width: int, count: int, cost: Jaxpr) -> int:
     short = sum(1 for _ in nested(cost.eqns)) <= _LONG_COST
     gains = entries <= _ENTRIES and width >= _NARROW and count >= _MANY and short
     return _DEPTH if gains else plain(entries, width, count, cost)

@@ -24,9 +24,7 @@ from .kernels import in_kernels, suits_kernels
 _SMALL = 2**16  # entries of the largest array, up to which a second core only gets in the way
 _SHORT_SUM = 4096  # terms, beyond which a sum must be taken pairwise to stay accurate
 
-_ALWAYS: dict[str, str | int | bool] = {
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-}
+_ALWAYS: dict[str, object] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 if jax.__version_info__ < (0, 11):  # the older code generator compiles in half the time
     _ALWAYS["xla_cpu_use_fusion_emitters"] = False
 _ONE_CORE = _ALWAYS | {

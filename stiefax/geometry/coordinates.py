@@ -118,7 +118,7 @@ def rows_as_blocks(space: Space) -> tuple[np.ndarray, np.ndarray]:
 
 
 def right_multiplication(space: Space, factors: Sequence[np.ndarray | None]) -> sparse.csr_array:
-    """Return the map Z ↦ ZS, with a Hermitian S for each constrained matrix, and 0 on free leaves."""
+    """Return Z ↦ ZS, with a Hermitian S for each constrained matrix, and 0 on free leaves."""
     (places, size), parts = _places(space), []
     for S, where in zip(factors, places, strict=True):
         if S is None:

@@ -19,7 +19,7 @@ class Ordering(NamedTuple):
 
     @staticmethod
     def of(pattern: sparse.csr_array, owners: np.ndarray, sizes: np.ndarray) -> "Ordering":
-        """Order the blocks by minimum degree. `owners` gives the block of each row of the pattern."""
+        """Order the blocks by minimum degree. `owners` has the block of each row."""
         count = len(sizes)
         members = sparse.csr_array((np.ones(len(owners), bool), (np.arange(len(owners)), owners)))
         graph = sparse.csc_array(members.T @ (pattern @ members), dtype=float)

@@ -122,7 +122,8 @@ def _dense(B: Sparse | Traced, leaf: Leaf) -> Array:
     """Return B, or for a function one for each matrix of a stack."""
     if isinstance(B, Sparse):
         return B.to_scipy().toarray() if not is_traced(B) else B.to_dense()
-    times = Products(B, *[xp.astype(1, leaf.packed_dtype).real] * 2, leaf.shape).times
+    one = xp.astype(1, leaf.packed_dtype).real
+    times = Products(B, one, one, leaf.shape).times
 
     def column(unit: Array) -> Array:
         return times(xp.broadcast_to(unit[:, None], leaf.packed_shape))[..., 0]

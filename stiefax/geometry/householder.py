@@ -44,7 +44,7 @@ def _reflected(X: Array) -> tuple[Array, Array]:
         v = scale(1 / safe_norms(v), v)
         return reflect(A, v), (v, jnp.where(is_zero, 0, diagonal))
 
-    vectors, diagonal = lax.scan(eliminate, X, np.arange(count, dtype=np.int32))[1]
+    vectors, diagonal = lax.scan(eliminate, X, np.arange(count, dtype=np.int32))[1]  # type: ignore[arg-type]
     columns = lax.broadcasted_iota(np.int32, (*stack, n, count), X.ndim - 1)
     identity = (rows == columns).astype(X.dtype) + 0 * X[..., :count]  # sharded as X is
     Q = lax.scan(lambda Q, v: (reflect(Q, v), None), identity, vectors, reverse=True)[0]

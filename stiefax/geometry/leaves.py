@@ -126,4 +126,4 @@ def as_array(leaf: PyTree, name: str) -> Array:
             "Pass anything else to the cost through `args`."
         )
     # JAX would wrap a large integer before it could be converted.
-    return array.astype(floating(array.dtype)) if array.dtype.kind in "iu" else array
+    return array.astype(floating(array.dtype)) if array.dtype.kind in "iu" else array  # type: ignore[return-value]

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,10 @@ from .. import _arrays as xp
 from .._tuning import tunable
 
 # GPUs and TPUs multiply float32 at reduced precision unless told otherwise.
+Dense = TypeVar("Dense", Array, np.ndarray)
+
+# OpenBLAS gives a longer dot product to its threads, and on busy cores waits milliseconds for them.
+_UNTHREADED = 10_000
 PRECISION = lax.Precision.HIGHEST
 
 
@@ -21,12 +26,12 @@ def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def adjoint(X: Array) -> Array:
+def adjoint(X: Dense) -> Dense:
     """Return Xᴴ."""
     return X.mT.conj() if X.dtype.kind == "c" else X.mT
 
 
-def hermitian(X: Array) -> Array:
+def hermitian(X: Dense) -> Dense:
     """Return (X + Xᴴ)/2."""
     return (X + adjoint(X)) / 2
 
@@ -48,9 +53,9 @@ def _identities(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return xp.broadcast_to(np.eye(shape[-1], dtype=dtype), shape)
 
 
-def scale(factor: Array | float, X: Array) -> Array:
+def scale(factor: xp.Number, X: Array) -> Array:
     """Return factor·X in the dtype of X."""
-    return (factor if type(factor) is X.dtype.type else xp.astype(factor, X.dtype)) * X
+    return (factor if type(factor) is X.dtype.type else xp.astype(factor, X.dtype)) * X  # type: ignore[return-value]
 
 
 def matmul(X: Array, Y: Array) -> Array:
@@ -95,7 +100,11 @@ def products(X: Array, Y: Array) -> Array:
 
 def inner(X: Array, Y: Array) -> Array:
     """Return Re⟨X, Y⟩, summed over all axes."""
-    return np.vdot(X, Y).real if type(X) is type(Y) is np.ndarray else products(X, Y).sum()
+    if type(X) is not np.ndarray or type(Y) is not np.ndarray:
+        return products(X, Y).sum()
+    if X.size <= _UNTHREADED:
+        return np.vdot(X, Y).real
+    return np.einsum("i,i", X.conj().ravel(), Y.ravel()).real
 
 
 def column_inners(X: Array, Y: Array) -> Array:
@@ -112,7 +121,7 @@ def paired_sums(pairs: Sequence[tuple[Array, Array]], axis: int) -> list[Array]:
     *stack, n, p = terms[0].shape
     if axis == -2 and p > 1:
         ones = np.ones((1, n), terms[0].dtype)
-        return [ones @ X for X in terms]
+        return [ones @ X for X in terms]  # type: ignore[misc]
     length, shape = (p, (*stack, n, 1)) if axis == -1 else (n, (*stack, 1, 1))
     ones = np.ones(length, terms[0].dtype)
     return [(X.reshape(-1, length) @ ones if length != 1 else X).reshape(shape) for X in terms]

@@ -49,7 +49,7 @@ def partial_pivots(U: Array) -> Array:
             row = jnp.sum(jnp.where(chosen[:, None], state[0], 0), axis=0, keepdims=True)
             return (state[0] - multipliers[:, None] * row, places), number(chosen)
 
-        return lax.scan(step, (U, places), np.arange(p, dtype=np.int32))[1]
+        return lax.scan(step, (U, places), np.arange(p, dtype=np.int32))[1]  # type: ignore[arg-type]
     columns, rows = [U[:, k] for k in range(p)], []
     for k in range(p):
         chosen, multipliers, places = eliminate(k, columns[k], places)

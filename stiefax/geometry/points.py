@@ -250,12 +250,12 @@ def _projected(leaf: Leaf, name: str, inputs: tuple[Array, Metric]) -> Array:
     share = _PROJECTION_SHARE * (1 + math.prod(leaf.shape) / _SMALL_ENTRIES)
     form = dataclasses.replace(leaf, path="")
     nearest, finite = run_soonest(_nearest, form, *inputs, share=share)
-    if is_traced(finite) or np.all(finite := np.asarray(finite)):
+    if is_traced(finite) or np.asarray(finite).all():
         return nearest
     if not np.isfinite(inputs[0]).all():
         raise ValueError(f"{name}{leaf.path} is not finite: it holds NaN or infinity.")
     if leaf.packed_shape[-1] == 1:
-        where = np.argwhere(~finite)[0].tolist()
+        where = np.argwhere(~np.asarray(finite))[0].tolist()
         place = f" at {where}" if where else ""
         cause = f"holds a zero vector{place}, so it is rank-deficient and no unit vector"
     else:
@@ -303,7 +303,7 @@ def warn_of_unit_vectors(space: Space, arrays: Sequence[Array], name: str) -> No
             return
 
 
-def warn_if_narrowed(arrays: Sequence[Array], name: str) -> None:
+def warn_if_narrowed(arrays: Sequence[Array | np.ndarray], name: str) -> None:
     """Warn once if JAX is about to narrow a double-precision NumPy array."""
     if not jax.config.read("jax_enable_x64") and any(
         isinstance(x, np.ndarray) and x.dtype in (np.float64, np.complex128) for x in arrays

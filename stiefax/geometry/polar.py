@@ -71,7 +71,7 @@ def _factor_jvp(Q: Array, X: Array, dX: Array) -> tuple[Array, Array]:
     return Q, matmul(dX - matmul(Q, dH), jnp.linalg.inv(H))
 
 
-@xp.with_jvp(lambda x, dx: _factor_jvp(polar(*x), *x, *dx))
+@xp.with_jvp(lambda x, dx: _factor_jvp(polar(*x), *x, *dx))  # type: ignore[has-type]
 def polar(X: Array) -> Array:
     """Return the Q of X = QH with H positive definite, or NaN where X is rank-deficient."""
     rounding = (4 * epsilon(X.dtype)) ** 2 * X.shape[-1]
@@ -82,7 +82,7 @@ def is_reflection(Q: Array) -> Array:
     return xp.namespace(Q).linalg.det(Q) < 0
 
 
-@xp.with_jvp(lambda x, dx: _factor_jvp(nearest_rotation(*x), *x, *dx))
+@xp.with_jvp(lambda x, dx: _factor_jvp(nearest_rotation(*x), *x, *dx))  # type: ignore[has-type]
 def nearest_rotation(X: Array) -> Array:
     """Return the polar factor, reflected along the least singular vector if it is no rotation."""
     Q = polar(X)
@@ -95,7 +95,7 @@ def nearest_rotation(X: Array) -> Array:
     return xp.cond(flips.any(), reflected, lambda: Q)
 
 
-@xp.with_jvp(lambda primals, tangents: (repair(*primals), tangents[0]))
+@xp.with_jvp(lambda primals, tangents: (repair(*primals), tangents[0]))  # type: ignore[has-type]
 def repair(U: Array, needed: Array) -> Array:
     """Remove rounding error from a U that is orthonormal in exact arithmetic, if `needed`."""
     return _iterate(U, needed)

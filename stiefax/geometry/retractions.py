@@ -117,7 +117,7 @@ class PivotedCayley(Retraction):
         return polished(stiefel.polish(V), (length > epsilon(U.dtype) ** -0.25 / 4).any())
 
     def _cayley(self, U: Array, Z: Array) -> tuple[Array, Array]:
-        given = None if self.rows is None else rows_of(U, self.rows)
+        given = None if self.rows is None else rows_of(U, distinct_rows(self.rows))
 
         def single(U: Array, Z: Array) -> tuple[Array, Array]:
             return pivoted.block_step(U, Z, pivoted.pivot_rows(U, given))

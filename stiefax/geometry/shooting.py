@@ -75,7 +75,7 @@ def _linearized_expm(X: Array) -> tuple[Array, Callable[[Array], Array]]:
         M = V @ M @ adjoint(V)
         return M if xp.is_complex(X) else M.real
 
-    return back(np.diag(np.exp(1j * angles))), lambda E: back(slopes * (adjoint(V) @ E @ V))
+    return back(np.diag(np.exp(1j * angles))), lambda E: back(slopes * (adjoint(V) @ E @ V))  # type: ignore[arg-type]
 
 
 def _norm(X: Array) -> Array:

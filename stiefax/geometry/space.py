@@ -19,7 +19,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from .. import _arrays as xp
-from .._types import Mask, Point
+from .._types import Mask, Point, PyTree
 from .._values import static, value_class
 from ..tracing.host import staged
 from . import stiefel
@@ -208,7 +208,7 @@ class Space:
         first, *rest = [xp.astype(x.sum() if x.ndim else x, self.dtype) for x in numbers]
         return sum(rest, first)
 
-    def largest(self, numbers: Sequence[Array]) -> Array:
+    def largest(self, numbers: Sequence[PyTree]) -> Array:
         """Return the largest of such numbers, or 0 if there are none."""
         each = [xp.astype(x.max() if x.ndim else x, self.dtype) for x in numbers]
         return functools.reduce(xp.maximum, each) if each else xp.astype(0, self.dtype)

@@ -60,7 +60,7 @@ def is_small(stack: Stack) -> bool:
 
 
 def block_size(stack: Stack) -> int:
-    """Return the real coordinates of a small matrix, of a row of a large one, or of a free entry."""
+    """Count the real coordinates of a small matrix, a row of a large one, or a free entry."""
     if stack.form.constrained and is_small(stack):
         return stack.form.dimension // math.prod(stack.form.packed_shape[:-2])
     return stack.shape[-1] * (1 + stack.form.is_complex)

@@ -77,13 +77,13 @@ def from_real(parts: list) -> Vector:
     return tuple(xp.as_complex(*a) if isinstance(a, tuple) else a for a in parts)
 
 
-def flattened(x: Vector, dtype: np.dtype, leading: int = 0) -> Array:
+def flattened(x: Vector, dtype: np.dtype, leading: int = 0) -> PyTree:
     """Return a vector as one real array, after so many `leading` axes."""
     parts = [a.reshape(*a.shape[:leading], -1) for a in jax.tree.leaves(to_real(x))]
     return xp.concatenate([xp.astype(a, dtype) for a in parts], axis=-1)
 
 
-def unflattened(flat: Array, like: Vector) -> Vector:
+def unflattened(flat: Array | np.ndarray, like: Vector) -> Vector:
     """Undo `flattened`."""
     parts, structure = jax.tree.flatten(to_real(like))
     ends = np.cumsum([part.size for part in parts]).tolist()
@@ -91,7 +91,7 @@ def unflattened(flat: Array, like: Vector) -> Vector:
         xp.astype(flat[..., end - x.size : end].reshape(*flat.shape[:-1], *x.shape), x.dtype)
         for x, end in zip(parts, ends, strict=True)
     )
-    return from_real(structure.unflatten(pieces))
+    return from_real(jax.tree.unflatten(structure, pieces))
 
 
 def hashed(like: Array, seed: Array | int) -> Array:

@@ -12,7 +12,6 @@ from jax.sharding import Mesh, PartitionSpec
 from .._devices import cores, platform
 from .._tuning import tunable
 from .._types import PyTree
-from ..objectives.objective import Objective
 from ..solvers.batches import best_width, fitting, power_of_two_below, side_by_side
 from ..solvers.driver import traced_solve
 from ..solvers.implicit import differentiable_solve
@@ -20,6 +19,7 @@ from ..solvers.result import Result
 from ..solvers.state import presented
 from ..solvers.task import Task
 from ..tracing.compiling import merge, split
+from ..tracing.jaxprs import Jaxpr
 
 _BLOCK_STARTS = 512  # for each lane in a call from Python
 _SPARE_THREADS = 2  # to keep the cores busy while others are in Python
@@ -70,7 +70,7 @@ def make_plan(task: Task, count: int, width: int | None, mesh: Mesh | None, trac
 
 
 @tunable
-def lane_depth(entries: int, width: int, count: int, cost: Objective) -> int:
+def lane_depth(entries: int, width: int, count: int, cost: Jaxpr) -> int:
     """Return the starts to queue for each lane, or 0 if a lane cannot take one when it is done."""
     return 0
 

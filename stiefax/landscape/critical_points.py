@@ -100,5 +100,5 @@ def _with_traps_named(result: Result) -> Result:
     size = np.abs(values[np.isfinite(values)]).max(initial=0)
     is_large = np.asarray(result.grad_norm) > 100 * np.finfo(values.dtype).eps * size
     trapped = np.isin(status, [Status.STALLED, Status.MAX_STEPS]) & is_large
-    causes = np.where(trapped, np.int32(Cause.NO_ZERO), result.cause)
+    causes = np.where(trapped, np.int32(Cause.NO_ZERO), result.cause)  # type: ignore[arg-type]
     return dataclasses.replace(result, cause=jnp.asarray(causes))

@@ -86,4 +86,4 @@ def _on_host(x: jax.Array) -> np.ndarray:
 
 
 def _with_dtype(x: jax.Array, dtype: np.dtype) -> jax.Array:
-    return jax.random.wrap_key_data(x, dtype=dtype) if is_key(dtype) else x
+    return jax.random.wrap_key_data(x, dtype=dtype) if is_key(dtype) else x  # type: ignore[arg-type]

@@ -167,7 +167,7 @@ class _Explorer:
     def _solve(self, method: Method | None, starts: list, max_steps: int | None = None) -> Result:
         task = self.job.task
         limit = task.settings.max_steps if max_steps is None else np.array(max_steps, np.int32)
-        settings = dataclasses.replace(task.settings, max_steps=limit)
+        settings = dataclasses.replace(task.settings, max_steps=limit)  # type: ignore[arg-type]
         task = Task.of(task.cost, settings, method)
         result = dataclasses.replace(self.job, task=task, starts=starts).run(_PLANNED)
         self.evaluations += int(np.sum(np.asarray(result.evaluations)))

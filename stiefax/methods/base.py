@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 
 from jax import Array
 
+from .. import _arrays as xp
 from .._types import Preconditioner, PyTree
 from .._values import check_instance
 from ..geometry.retractions import Retraction
@@ -77,6 +78,11 @@ class Iteration(Method):
     def least_evaluations(self, objective: Objective) -> int:
         """Return those without which it cannot take a step."""
         return objective.gradient_calls
+
+    def is_settled(self, state: PyTree) -> Array:
+        """Tell whether the minimum may be near. A method that can measure that says when it is not,
+        since a small gradient hides a long way to go if the Hessian is ill-conditioned."""
+        return xp.TRUE
 
     def preconditioner_at(self, problem: Problem, iterate: Iterate) -> Operator | None:
         """Return an approximate inverse Hessian for the second-order check, if it has one."""

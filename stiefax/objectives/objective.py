@@ -127,7 +127,7 @@ class Objective(abc.ABC):
             return evaluation.gradient, evaluation[:2]
 
         euclidean, hessian, rest = jax.linearize(gradient, point, has_aux=True)
-        return Evaluation(*rest, euclidean), hessian
+        return Evaluation(rest[0], rest[1], euclidean), hessian
 
     def hessian_product(self, point: Vector, vector: Vector) -> Vector:
         return (self._derivative if self.has_hessian else self._difference)(point, vector)

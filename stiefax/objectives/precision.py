@@ -36,12 +36,12 @@ def _relative_noise(cost: TracedCost, point: Vector) -> float:
     space = cost.space
     pairs = zip(space.norms(point), space.sizes(point), strict=True)
     lengths = [np.where(norm > 0, norm / size, 1) for norm, size in pairs]  # for small free leaves
-    direction = space.scale(lengths, space.generic_tangent(point))
+    direction = space.scale(lengths, space.generic_tangent(point))  # type: ignore[arg-type]
     distances = _OFFSET + _SPACING * np.arange(len(_WEIGHTS))
     samples = [cost.evaluate(space.project(add_scaled(point, x, direction))) for x in distances]
     values = np.array([sample.value for sample in samples])
     gradients = np.array(
-        [flattened(space.scale(lengths, x.gradient), space.dtype) for x in samples]
+        [flattened(space.scale(lengths, x.gradient), space.dtype) for x in samples]  # type: ignore[arg-type]
     )
     scale = np.linalg.norm(gradients[0]) + np.linalg.norm(gradients[1] - gradients[0]) / _SPACING
     of_gradient = np.linalg.norm(_WEIGHTS @ gradients) / scale

@@ -77,7 +77,9 @@ def trace_on(space: Space, function: Callable, args: Args) -> Traced:
     leaves, structure = jax.tree.flatten((function, args), is_leaf=is_jax_sparse)
 
     def attempt(converts: Callable[[object], bool]) -> Traced:
-        function, args = structure.unflatten(as_sparse(x) if converts(x) else x for x in leaves)
+        function, args = jax.tree.unflatten(
+            structure, [as_sparse(x) if converts(x) else x for x in leaves]
+        )
         return trace(function, (space.example,), args)
 
     # Our own sparse matrices offer fast products and little else. JAX's are tried as ours first.

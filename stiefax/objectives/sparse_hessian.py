@@ -44,7 +44,7 @@ class SparseHessian:
 
     @staticmethod
     def coloured(pattern: csr_array) -> "SparseHessian":
-        """Colour greedily. A column that is nearly full gets a colour of its own, and also gives its
+        """Colour greedily. A nearly full column gets a colour of its own, and also gives its
         row, which then sets no column against another."""
         pattern = csr_array(pattern + pattern.T)
         pattern.sort_indices()
@@ -77,7 +77,7 @@ class SparseHessian:
 
         return xp.map_rows(product, np.arange(self.products), like=like[0]).ravel()[self.sources]
 
-    def matrix(self, entries: np.ndarray) -> csr_array:
+    def matrix(self, entries: Array | np.ndarray) -> csr_array:
         """In float64 whatever the entries are, since a factorisation squares no error then."""
         return csr_array(
             (np.asarray(entries, float), self.pattern.indices, self.pattern.indptr),

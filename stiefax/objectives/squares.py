@@ -19,7 +19,7 @@ from .objective import Objective, TracedCost
 Loss: TypeAlias = (
     Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | Callable[[Array], Array]
 )
-"""The ρ of a least-squares problem: a name of SciPy's, or a JAX function that acts entry by entry."""
+"""The ρ of a least-squares problem: a name of SciPy's, or an entrywise JAX function."""
 
 LOSSES: dict[str, Callable[[Array], Array]] = {
     "linear": lambda z: z,

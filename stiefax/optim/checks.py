@@ -35,7 +35,7 @@ def check_weights(weights: Weights) -> None:
             defect = float(automatically(functools.partial(_defect, leaf), (metric, array)))
             if leaf.is_rotation and np.any(is_reflection(leaf.fold(array))):
                 raise ValueError(
-                    f"params{leaf.path} holds a reflection, but is marked Rotations(). Initialise it "
+                    f"params{leaf.path} has a reflection, but is marked Rotations(). Initialise it "
                     "with stiefax.initializer(stiefax.Rotations()), or call stiefax.project first."
                 )
             if not defect <= _allowed(leaf, leaf.packed_shape[-1]):

@@ -54,7 +54,7 @@ class Stride(NamedTuple):
     """What a rule asks for: a step along length·Z, and the moments to keep."""
 
     along: Resolved
-    length: Array
+    length: Array | float
     mu: Moment = None  # if this is `along.Z` itself, the step carries it at no cost
     nu: Moment = None
 

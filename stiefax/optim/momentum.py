@@ -106,7 +106,7 @@ def optimiser(
         return weights.replace(free_updates, new[0]), State(
             count=optax.safe_increment(state.count),
             mu=only_constrained(weights, new[1], 1),
-            nu=boxes.unflatten(new[2][i] for i in sorted(new[2])),
+            nu=jax.tree.unflatten(boxes, [new[2][i] for i in sorted(new[2])]),
             free=free,
         )
 

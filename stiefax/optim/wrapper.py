@@ -104,7 +104,8 @@ def _riemannian(
 ) -> PyTree:
     """Project the gradients. Cut down spikes, if Adam's state tells what is usual."""
     count, nus = (None, None) if adam is None else (adam.count, weights.flatten(adam.nu))
-    leaves, projected = weights.flatten(gradients), {}
+    leaves = weights.flatten(gradients)
+    projected: dict[int, Array] = {}
     for group in weights.groups:
         arrays = group.of(weights.arrays)
         inputs = group, arrays, group.of(leaves), count, group.of(nus)
@@ -114,7 +115,8 @@ def _riemannian(
 
 def _retracted(weights: Weights, retraction: Retraction, updates: PyTree, counts: list) -> PyTree:
     """Return the updates that retract these."""
-    steps, moves = weights.flatten(updates), {}
+    steps = weights.flatten(updates)
+    moves: dict[int, Array] = {}
     for group in weights.groups:
         arrays = group.of(weights.arrays)
         inputs = group, retraction, counts, arrays, group.of(steps)

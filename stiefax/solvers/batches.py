@@ -55,7 +55,7 @@ def side_by_side(function: Callable, width: int, entries: int, *args: PyTree) ->
 
 
 def solve_in_chunks(task: Task, start: Vector) -> Result:
-    """Do as `traced_solve`. On a CPU, `vmap` then runs chunks that fit the cache, one after another."""
+    """Do as `traced_solve`. On a CPU, `vmap` then runs chunks that fit the cache, in turn."""
     is_pure = not any(program.jaxpr.effects or program.leaves_jax for program in task.programs)
     if platform() != "cpu" or not is_pure or task.settings.progress:
         return traced_solve(task, start)

@@ -206,7 +206,7 @@ class CompiledDriver(DirectDriver):
     ) -> tuple[InnerState, SolverState, Callable[[], Result]]:
         evaluations = min(limits.evaluations, self.evaluations + self.size.evaluations)
         limits, began = (
-            Limits(*(np.array(x, np.int32) for x in (limits.steps, evaluations))),
+            Limits(*(np.array(x, np.int32) for x in (limits.steps, evaluations))),  # type: ignore[arg-type]
             time.perf_counter(),
         )
         inner, after, result = self._call(
@@ -236,7 +236,7 @@ def _for_each(function: Callable, task: Task, stage: int, *args: PyTree) -> PyTr
         return function(task.with_settings(atol=atol), stage, *args)
 
     axes = [None if isinstance(x, Limits) else 0 for x in args]
-    return jax.vmap(one, (0, *axes))(task.settings.atol, *args)
+    return jax.vmap(one, (0, *axes))(task.settings.atol, *args)  # type: ignore[arg-type]
 
 
 def _initial(task: Task, _: int, arrays: list) -> SolverState:

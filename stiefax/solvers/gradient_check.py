@@ -193,7 +193,7 @@ def _slopes(
         rounding = cost.epsilon * np.linalg.norm(g) * np.linalg.norm(Z)
         slope, noise = _extrapolated(values, steps, cost.epsilon)
         rows.append((np.vdot(g, Z).real, np.vdot(g.conj(), Z).real, slope, noise + 10 * rounding))
-    claimed, conjugated, measured, noise = np.transpose(rows)
+    claimed, conjugated, measured, noise = np.array(rows).T
     tolerance = 1e-6 if cost.is_double else 1e-3
     return _Slopes(f"U{leaf.path}", claimed, conjugated, measured, noise, tolerance)
 

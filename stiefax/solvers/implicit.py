@@ -1,7 +1,7 @@
 """Derivatives of a solution with respect to the cost's data, by the implicit function theorem.
 
-A critical point satisfies grad f(U, θ) = 0, so its change solves Hess f[dU] = −Proj(d∇f). Nothing of
-the iteration is stored.
+A critical point satisfies grad f(U, θ) = 0, so its change solves Hess f[dU] = −Proj(d∇f). Nothing
+of the iteration is stored.
 """
 
 import dataclasses
@@ -83,7 +83,7 @@ def _sensitivities(
     if jax.eval_shape(objective.__call__, point)[1] is not None:
         inputs, changes = (data, point), (data_change, point_change)
         aux_change = jax.jvp(lambda data, point: rebuild(data)(point)[1], inputs, changes)[1]
-    return point_change, value_change, aux_change
+    return point_change, value_change, aux_change  # type: ignore[return-value]
 
 
 def _response(objective: Objective, point: Vector, push: Vector, rescale_free: bool) -> Vector:

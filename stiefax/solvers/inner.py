@@ -87,7 +87,7 @@ class InnerLoop:
         bar: StepBar | None = None,
         deadline: float = math.inf,
     ) -> InnerState:
-        def going(inner: InnerState) -> Array:
+        def going(inner: InnerState) -> xp.Flag:
             is_unmet = ~self._meets_tolerance(inner) & ~inner.has_stalled
             return may_go_on(inner) & is_unmet & self.limits.allow(inner)
 
@@ -96,6 +96,8 @@ class InnerLoop:
 
     def _meets_tolerance(self, inner: InnerState) -> Array:
         is_above = inner.iterate.grad_norm > inner.tolerance
+        if not self.task.has_terms:
+            is_above |= self.task.tolerances.is_default & ~self.method.is_settled(inner.method)
         return ~(is_above & (self.problem.unscaled_grad_norm(inner.iterate) > self.atol))
 
     def _step(self, inner: InnerState, bar: StepBar | None, deadline: float) -> InnerState:

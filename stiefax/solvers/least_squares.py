@@ -91,7 +91,10 @@ def least_squares(
     _check_output(function.program.outputs, has_aux)
     f_scale = f_scale if isinstance(f_scale, jax.Array) else float(f_scale)
     squares = SumOfSquares(
-        function, f_scale, loss if callable(loss) else LOSSES[loss], bool(has_aux)
+        function,
+        f_scale,
+        loss if callable(loss) else LOSSES[loss],
+        bool(has_aux),  # type: ignore[arg-type]
     )
     cost, arrays = prepare(squares, x0, (), constrained, has_aux)
     cost = LeastSquaresCost(cost.function, cost.space, cost.has_aux, cost.is_single, squares)

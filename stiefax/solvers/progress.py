@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING
 import jax
 from jax import Array, lax
 
+from .._types import PyTree
+
 if TYPE_CHECKING:
     from tqdm import tqdm
 
 
-def open_bar(**options: object) -> "tqdm":
+def open_bar(**options: PyTree) -> "tqdm":
     from tqdm.auto import tqdm
 
     return tqdm(**options)

@@ -26,7 +26,7 @@ class Result:
         point: The last good iterate, with the structure and dtype of the start.
         value: The cost at `point`, with the terms.
         aux: The cost's auxiliary output at `point`, or `None`.
-        grad_norm: The norm of the Riemannian gradient at `point`. With terms, it is that of the Lagrangian.
+        grad_norm: The norm of the Riemannian gradient there; with terms, of the Lagrangian's.
         feasibility: ‖UᴴU − I‖_F at `point`.
         steps: The number of accepted steps.
         evaluations: The calls of the cost with its gradient, and of its Hessian product.
@@ -85,7 +85,7 @@ class Result:
         if not axes:
             raise TypeError("This is the result of one solve. Only a batch can be indexed.")
         numbers = np.arange(np.size(self.status)).reshape(shape)
-        rows = jnp.asarray(numbers)[which] if is_traced(which) else numbers[which]
+        rows = jnp.asarray(numbers)[which] if is_traced(which) else numbers[which]  # type: ignore[index]
         flat = jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[axes:]), self)
         return trim_history(jax.tree.map(lambda x: x[rows], flat))
 

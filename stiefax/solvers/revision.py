@@ -4,6 +4,7 @@ All of it is decided from counts, so that the path is the same on every run.
 """
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -17,8 +18,10 @@ from .state import NO_PROGRESS, SolverState
 from .task import Task
 
 _MEASURE_AFTER = 100  # evaluations, of which the measurement is then a small part
+_FAST = 0.05  # the fall of the gradient, as the evaluations double, with which L-BFGS soon ends
 _ROW_ENTRIES = 400  # in a mean row of the Hessian, beyond which L-BFGS does as well as Newton
-_FACTORISATIONS = 3  # the work that L-BFGS gets before it gives way, a fifth of a Newton solve's
+
+_MOST_WAIT = 2000  # evaluations: of the real problems that L-BFGS solves, few take more
 _NEWTON_STEPS = 200  # after which its matrix is of no use, and L-BFGS takes over again
 
 
@@ -37,6 +40,7 @@ class Revision:
         self.newton_at = first_review(task.cost) if is_single and task.newton else UNLIMITED
         self.is_charged = self.on_host  # whether its evaluations count towards a compilation
         self.restarts_stages = False
+        self.last_grad_norm = math.inf  # when Newton was last considered
 
     @property
     def next_review(self) -> int:
@@ -71,12 +75,17 @@ class Revision:
         task, newton, self.newton_at = self.task, self.task.newton, UNLIMITED
         if newton is None or task.has_no_tolerance or not suits_host((task, state)):
             return
+        last, self.last_grad_norm = self.last_grad_norm, float(state.grad_norm)
+        if evaluations < _MOST_WAIT and self.last_grad_norm < _FAST * last:
+            self.newton_at = min(2 * evaluations, _MOST_WAIT)
+            return
         system = sparse_system(task.cost, newton.model, _ROW_ENTRIES)
         if system is None or not system.fits:
             return
-        work = system.products + _FACTORISATIONS * system.factorisation_in_evaluations(task.cost)
-        if evaluations < work:
-            self.newton_at = int(min(work + 1, UNLIMITED))
+        # L-BFGS gets the work of one Newton step before it gives way.
+        work = system.products + system.factorisation_in_evaluations(task.cost)
+        if evaluations < min(work, _MOST_WAIT):
+            self.newton_at, self.last_grad_norm = int(min(work + 1, _MOST_WAIT)), 0.0
             return
         self.task = dataclasses.replace(
             task,

@@ -215,7 +215,7 @@ class _Samples(NamedTuple):
     direction: Vector
     aggregate: Vector  # a short vector in the convex hull of the gradients
     has_jumped: Array
-    count: Array
+    taken: Array
 
 
 def _sample_gradients(
@@ -245,22 +245,22 @@ def _sample_gradients(
         )
         difference = subtract(gradient, s.aggregate)
         share = ratio(-space.inner(s.aggregate, difference), space.inner(difference, difference), 0)
-        share = xp.where(s.count == 0, 1, xp.minimum(share, 1))
+        share = xp.where(s.taken == 0, 1, xp.minimum(share, 1))
         aggregate = xp.select(
             trial.iterate.is_finite, add_scaled(s.aggregate, share, difference), s.aggregate
         )
         # After the first two, begin anew from the larger gradient: theirs may cancel.
         is_larger = trial.iterate.grad_norm > space.norm(s.aggregate)
-        aggregate = xp.select(s.count == 1, xp.select(is_larger, gradient, s.aggregate), aggregate)
-        direction = scaled(-1, xp.select(s.count == 0, generic, aggregate))
-        has_jumped = s.has_jumped | (jumps & (s.count < 2))
+        aggregate = xp.select(s.taken == 1, xp.select(is_larger, gradient, s.aggregate), aggregate)
+        direction = scaled(-1, xp.select(s.taken == 0, generic, aggregate))
+        has_jumped = s.has_jumped | (jumps & (s.taken < 2))
         return _Samples(
-            s.search.after(trial, is_lower, xp.FALSE), direction, aggregate, has_jumped, s.count + 1
+            s.search.after(trial, is_lower, xp.FALSE), direction, aggregate, has_jumped, s.taken + 1
         )
 
     def going(s: _Samples) -> Array:
         can_pay = s.search.evaluations + problem.objective.gradient_calls <= problem.budget
-        is_unfinished = (s.count < 2) | (s.has_jumped & (s.count < _MOST_SAMPLES))
+        is_unfinished = (s.taken < 2) | (s.has_jumped & (s.taken < _MOST_SAMPLES))
         return wanted & ~s.search.moved & is_unfinished & can_pay & problem.has_time()
 
     start = _Samples(search, generic, iterate.gradient, xp.FALSE, xp.integer(0))

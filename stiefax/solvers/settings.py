@@ -65,7 +65,7 @@ def make_settings(
 
 def _count(name: str, value: int, least: int) -> Array:
     check_count(name, value, least)
-    return value if is_traced(value) else np.array(min(value, UNLIMITED), np.int32)
+    return value if is_traced(value) else np.array(min(value, UNLIMITED), np.int32)  # type: ignore[return-value]
 
 
 def history_bytes(space: Space, settings: Settings) -> int:

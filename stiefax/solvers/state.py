@@ -119,7 +119,7 @@ def _blank_history(task: Task, like: Array) -> History | None:
         return None
     number = jax.ShapeDtypeStruct((), task.space.dtype)
     points = task.space.example if task.settings.history == "points" else None
-    entry = History(jax.ShapeDtypeStruct((), task.cost.dtype), number, number, points, number)
+    entry = History(jax.ShapeDtypeStruct((), task.cost.dtype), number, number, points, number)  # type: ignore[arg-type]
     length = task.settings.capacity
     return jax.tree.map(lambda x: xp.full((length, *x.shape), np.nan, x.dtype, like), entry)
 

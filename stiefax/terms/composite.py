@@ -28,7 +28,7 @@ class Part:
     def form(self, space: Space) -> jax.ShapeDtypeStruct:
         if self.function is not None:
             return self.function.program.outputs
-        return jax.tree.leaves(space.example)[self.leaf]
+        return jax.tree.leaves(space.example)[self.leaf]  # type: ignore[index]
 
 
 @value_class
@@ -45,7 +45,7 @@ class TermArrays:
     def __call__(self, point: Vector) -> tuple[Array, ...]:
         x = self.space.unpack(point)
         leaves = jax.tree.leaves(x)
-        return tuple(leaves[p.leaf] if p.function is None else p.function(x) for p in self.parts)
+        return tuple(leaves[p.leaf] if p.function is None else p.function(x) for p in self.parts)  # type: ignore[index]
 
     @staged
     def push_forward(self, point: Vector, vector: Vector) -> Vector:

@@ -89,7 +89,7 @@ class Norm(Term):
             )
 
     def times(self, factor: xp.Number) -> Self:
-        return self._with(weight=scale(factor, self.weight))
+        return self._with(weight=scale(factor, self.weight))  # type: ignore[arg-type]
 
     @abc.abstractmethod
     def grouped(self, entries: Array) -> Array:
@@ -117,7 +117,7 @@ class Norm(Term):
 
     @property
     def is_valid(self) -> Array:
-        return ((self.weight >= 0) & xp.isfinite(self.weight)).all()
+        return ((self.weight >= 0) & xp.isfinite(self.weight)).all()  # type: ignore[return-value]
 
     def excess(self, w: Array, t: Array) -> Array:
         squares, threshold = self.squares(w), t * self.weight
@@ -221,7 +221,8 @@ class Max(Term):
         of: A function `(point, *args)` that returns an array.
 
     Example:
-        >>> result = sx.minimize(lambda u: 0.0, -np.arange(1.0, 5), terms=[sx.terms.Max(lambda u: u)])
+        >>> term = sx.terms.Max(lambda u: u)
+        >>> result = sx.minimize(lambda u: 0.0, -np.arange(1.0, 5), terms=[term])
         >>> print(f"{result.value:.4f}")
         -0.5000
     """

@@ -104,7 +104,7 @@ class MethodOfMultipliers(OuterMethod):
         kept = state._replace(parameters=state.parameters._replace(normals=found.normals))
         state = xp.cond(is_due, renewed, lambda: kept)
         evaluations = ScaledPoint.evaluations(self.cost)
-        evaluations += Parameters.evaluations(problem) * xp.integer(is_due)
+        evaluations += Parameters.evaluations(problem) * xp.integer(is_due)  # type: ignore[assignment]
         scale = scales.gradient_scale
         return Subproblem(
             self.objective(state),

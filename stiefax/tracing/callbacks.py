@@ -33,7 +33,7 @@ def call_back(function: Callable, outputs: PyTree, *inputs: PyTree) -> PyTree:
         vmap_method="sequential",
     )
     pairs = zip(raw, forms, strict=True)
-    return result.unflatten(x.view(form.dtype).reshape(form.shape) for x, form in pairs)
+    return jax.tree.unflatten(result, [x.view(form.dtype).reshape(form.shape) for x, form in pairs])
 
 
 _Layout = collections.namedtuple("_Layout", "structure inputs outputs")

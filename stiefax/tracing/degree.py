@@ -16,7 +16,8 @@ from .jaxprs import Equation, Jaxpr
 _FIRST, _ALL, _VALUES = slice(1), slice(None), slice(1, None)
 LINEAR = {
     **dict.fromkeys(
-        """add add_any sub neg real imag conj complex copy copy_p transpose reshape squeeze rev slice
+        """add add_any sub neg real imag conj complex copy copy_p transpose reshape squeeze rev
+        slice
         expand_dims broadcast_in_dim concatenate stack unstack split pad tile reduce_sum cumsum fft
         reduce_window_sum optimization_barrier device_put reshard sharding_constraint name
         """.split(),  # noqa: SIM905

@@ -72,7 +72,7 @@ def _described(jaxpr: Jaxpr) -> tuple[Hashable, bool]:
     return _known[jaxpr]
 
 
-def _frozen(value: PyTree) -> Hashable:
+def _frozen(value: PyTree) -> PyTree:
     if value is None or type(value) in (int, bool, str):
         return type(value), value
     if isinstance(value, tuple | list):
@@ -86,7 +86,7 @@ def _frozen(value: PyTree) -> Hashable:
     return _frozen_object(value)
 
 
-def _frozen_object(value: PyTree) -> Hashable:
+def _frozen_object(value: PyTree) -> PyTree:
     if isinstance(value, types.FunctionType):
         return _Function(value)
     if isinstance(value, functools.partial):
@@ -112,7 +112,7 @@ def _contents(value: PyTree) -> Hashable:
 class _Same:
     """Compares by identity, and keeps the object alive so that its id is not reused."""
 
-    def __init__(self, target: object) -> None:
+    def __init__(self, target: PyTree) -> None:
         self.target = target
 
     def __hash__(self) -> int:

@@ -59,7 +59,7 @@ def to_device(tree: T) -> T:
     moved = jax.device_put([np.array(leaves[i]) for i in on_host])
     for i, x in zip(on_host, moved, strict=True):
         leaves[i] = x
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def run_on_host(function: Callable[..., T], *args: PyTree) -> T:
@@ -77,10 +77,10 @@ def bind(function: Callable[..., T], owner: PyTree) -> Callable[..., T]:
     def call(*arrays: PyTree) -> T:
         leaves, form = jax.tree.flatten(arrays)
         if form not in programs:
-            whole = jax.tree_util.treedef_tuple([structure, *form.children()])
+            whole = jax.tree_util.treedef_tuple([structure, *form.children()])  # type: ignore[attr-defined]
             programs[form] = compiled(function, whole, fixed + (None,) * len(leaves), work)
         results, form = jax.tree.flatten(programs[form](*data, *leaves))
-        return form.unflatten(map(_as_numpy, results))
+        return jax.tree.unflatten(form, map(_as_numpy, results))
 
     return call
 
@@ -116,7 +116,7 @@ class Account:
         data, structure, fixed = split(args)
         key = function, structure, fixed, tuple(getattr(x, "shape", ()) for x in data)
         with _lock:
-            account = _accounts[key] = _accounts.pop(key, None) or Account()
+            account = _accounts[key] = _accounts.pop(key, None) or Account()  # type: ignore[arg-type]
             if len(_accounts) > PROGRAMS:
                 _accounts.popitem(last=False)
         return account

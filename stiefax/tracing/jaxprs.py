@@ -127,6 +127,8 @@ def perturbed(function: Callable, tree: PyTree, changes: PyTree) -> tuple[Callab
 
     def restricted(values: list) -> PyTree:
         new = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten(new.get(i, x) for i, x in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(leaves)])
+        )
 
     return restricted, [leaves[index] for index in moving], list(moving.values())

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._types import PyTree
+
 
 class Pure:
     """A pytree whose call depends on nothing but its leaves and its arguments."""
 
 
-def sealed(function: Callable, arguments: tuple) -> Callable:
+def sealed(function: Callable, arguments: tuple) -> PyTree:
     """Return a key for all that a call can read beside its arguments, or None if that is unknown.
 
     A function qualifies if the only outside name in it is `jax.numpy`. No argument may be an object
@@ -32,7 +34,7 @@ def sealed(function: Callable, arguments: tuple) -> Callable:
     return function.__code__ if all(function.__globals__.get(x) is jnp for x in names) else None
 
 
-def _is_plain(value: object) -> bool:
+def _is_plain(value: PyTree) -> bool:
     if type(value) in (tuple, list):
         return all(map(_is_plain, value))
     is_array = isinstance(value, jax.Array | jax.ShapeDtypeStruct)

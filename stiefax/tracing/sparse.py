@@ -22,14 +22,14 @@ _WIDEST = 32  # of a table: longer rows gain nothing from staying whole
 
 
 class RowTable(NamedTuple):
-    """The entries row by row, in pieces of one length. Piece i begins row i, and the rest follow."""
+    """The entries row by row, in pieces of one length. Piece i begins row i; the rest follow."""
 
     entries: Array  # their positions, as (length, pieces); padded with one beyond the last
     columns: Array  # the same for their columns
     owners: Array  # the row of each further piece
 
     @staticmethod
-    def of(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> "RowTable":
+    def of(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> "RowTable":
         used = np.flatnonzero((rows < shape[0]) & (columns < shape[1]))  # JAX pads beyond the shape
         order = used[np.argsort(rows[used], kind="stable")]
         own, counts = rows[order], np.bincount(rows[order], minlength=shape[0])
@@ -52,7 +52,7 @@ class Sparse(OnDevice):
     entries: Array
     rows: Array
     columns: Array
-    shape: tuple[int, int] = static()
+    shape: tuple[int, ...] = static()
     star_is_product: bool = static(default=False)  # as for SciPy's older matrix classes
     tables: tuple[RowTable, RowTable] | None = None  # of it and its transpose, unless it was traced
     ndim = 2

@@ -38,13 +38,13 @@ _SCATTERS = "scatter-add", "scatter_add", "scatter-sub", "scatter"
 # The commonest moves, in NumPy, which need no compilation.
 _RESHAPES = "reshape", "squeeze", "expand_dims"
 _IN_NUMPY: dict[str, Callable] = {
-    "transpose": lambda options, x: x.transpose(options["permutation"]),
-    "rev": lambda options, x: np.flip(x, options["dimensions"]),
+    "transpose": lambda options, x: x.transpose(options["permutation"]),  # type: ignore[misc]
+    "rev": lambda options, x: np.flip(x, options["dimensions"]),  # type: ignore[misc]
     "concatenate": lambda options, *x: np.concatenate(x, options["dimension"]),
-    "broadcast_in_dim": lambda options, x: _broadcast(
+    "broadcast_in_dim": lambda options, x: _broadcast(  # type: ignore[misc]
         x, options["shape"], options["broadcast_dimensions"]
     ),
-    "slice": lambda options, x: x[
+    "slice": lambda options, x: x[  # type: ignore[misc]
         tuple(
             map(
                 slice,

@@ -137,7 +137,8 @@ def test_the_relaxed_cut_of_an_odd_cycle(rng):
 
 def test_a_pose_graph_in_a_local_minimum_is_not_proved():
     graph, mask = graphs.generated(200), {"R": sx.Rotations(), "t": False}
-    start = sx.random_point(jax.random.key(0), graphs.odometry(graph), constrained=mask)
+    start = graphs.odometry(graph)
+    start["R"] = sx.random_point(jax.random.key(0), (200, 2, 2), constrained=sx.Rotations())
     options = {"args": (graph,), "constrained": mask}
     stuck, best = (
         sx.minimize(graphs.cost, x, **options, method=sx.Newton())

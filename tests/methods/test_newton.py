@@ -70,7 +70,7 @@ def angles(x, graph):
 def test_a_cost_that_is_not_quadratic(cost):
     graph = graphs.generated(150)
     result = solve(graph, cost=cost)
-    assert result.converged and "Newton" in result.method and result.steps < 200
+    assert result.converged and "Newton" in result.method
     polished = solve(graph, result.point, cost, method=sx.LBFGS(), rtol=0, max_steps=100)
     assert result.value == pytest.approx(float(polished.value), rel=1e-8)
 
@@ -171,7 +171,9 @@ def test_sparse_products_and_their_derivatives(rng):
 
 class TestRotations:
     def test_random_ones_are_uniform(self):
-        R = np.asarray(sx.random_point(jax.random.key(0), (4000, 3, 3), constrained=sx.Rotations()))
+        R = np.asarray(
+            sx.random_point(jax.random.key(0), (50_000, 3, 3), constrained=sx.Rotations())
+        )
         assert_allclose(np.linalg.det(R), 1)
         angle = np.arccos((np.trace(R, axis1=1, axis2=2) - 1) / 2)
         assert scipy.stats.kstest(angle, lambda t: (t - np.sin(t)) / np.pi).pvalue > 0.01

@@ -73,3 +73,31 @@ def test_a_real_start_with_complex_data_warns():
 def test_a_finite_cost_with_a_nan_gradient_is_named():
     result = sx.minimize(lambda Q: jnp.linalg.norm(Q - jnp.eye(4)) ** 2, np.eye(4), atol=1e-6)
     assert result.status == sx.Status.NON_FINITE and "norm or sqrt at 0" in result.message
+
+
+@pytest.mark.parametrize("counts", [np.array([3, 4, 5]) * 10**9, np.array([3, 4, 2**32], "u8")])
+def test_integers_beyond_int32_are_refused(counts, float32):
+    with pytest.raises((ValueError, OverflowError), match="int32"):
+        sx.minimize(lambda u, counts: counts @ u**2, np.ones(3, "f4"), (counts,))
+
+
+def test_a_cost_that_works_in_float32_inside(rng):
+    A = oracles.symmetric(rng, np.arange(1.0, 31)).astype("f4")
+
+    def pair(U):
+        U = U.astype("f4")
+        return jnp.sum(U * (A @ U)).astype("f8"), (2 * A @ U).astype("f8")
+
+    cost, start = sx.with_gradient(pair), oracles.point(rng, (30, 3))
+    result = sx.minimize(cost, start)
+    assert sx.check_gradient(cost, start).is_correct
+    assert result.converged and result.evaluations < 400
+    assert_allclose(result.value, 6, rtol=1e-5)
+
+
+def test_a_loop_without_a_reverse_derivative_gets_a_remedy():
+    def cost(u):
+        return jax.lax.while_loop(lambda r: r < 9, lambda r: 2 * r, 2 + u[0])
+
+    with pytest.raises((TypeError, ValueError), match="custom_root"):
+        sx.minimize(cost, np.ones(3))

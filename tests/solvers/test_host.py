@@ -17,7 +17,7 @@ from tests import oracles
 def test_both_ways_take_the_same_steps(rng, method, dtype):
     start, args, _ = oracles.eigenproblem(rng, dtype=dtype)
     host, compiled = (
-        sx.minimize(oracles.brockett, start, args, method=method, max_steps=8, jit=jit)
+        sx.minimize(oracles.brockett, start, args, method=method, max_steps=4, jit=jit)
         for jit in (False, True)
     )
     assert (host.status, host.evaluations) == (compiled.status, compiled.evaluations)

@@ -1,4 +1,4 @@
-"""No CONVERGED that an independent solver refutes. `python -m tests.solvers.test_sweeps N` counts."""
+"""No CONVERGED that an independent solver refutes. As a script with N, it prints the counts."""
 
 import collections
 import sys

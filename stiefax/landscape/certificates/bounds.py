@@ -1,7 +1,7 @@
 """The minimum of the Lagrangian, by dense algebra, a sparse factorisation, or products alone.
 
-Adding η(‖X‖² − m), for m columns, changes nothing on the manifold, and makes L convex once η is above
-−λ_min(S). Its minimum is then f − ¼⟨b, (S + η)⁻¹b⟩, with b = grad f + 2ηU.
+Adding η(‖X‖² − m), for m columns, changes nothing on the manifold, and makes L convex once η is
+above −λ_min(S). Its minimum is then f − ¼⟨b, (S + η)⁻¹b⟩, with b = grad f + 2ηU.
 """
 
 import functools

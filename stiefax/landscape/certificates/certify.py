@@ -46,11 +46,11 @@ class Certificate:
 
     def __repr__(self) -> str:
         if self.is_global:
-            return f"Proved global: the value {self.value:.10g} is within {self.gap:.2g} of the minimum."
+            return f"Proved global: {self.value:.10g} is within {self.gap:.2g} of the minimum."
         if self.lower_bound == -math.inf:
             found = "no lower bound was found, as the free leaves may let the cost fall without end"
         else:
-            found = f"it is at most {self.gap:.4g} above the minimum, which is at least {self.lower_bound:.10g}"
+            found = f"it is at most {self.gap:.4g} above the minimum"
         return (
             f"Not proved: the value is {self.value:.10g}, and {found}. The point may still be "
             "global, since duality can leave a gap. Try more starts with stiefax.multistart, or "
@@ -85,8 +85,8 @@ def certify(
     Example:
         >>> A = jnp.diag(jnp.arange(1.0, 6))
         >>> cost = lambda U: jnp.trace(U.T @ A @ U)
-        >>> print(sx.certify(cost, jnp.eye(5, 2)).is_global, sx.certify(cost, jnp.eye(5, 2, -1)).is_global)
-        True False
+        >>> [sx.certify(cost, jnp.eye(5, 2, k)).is_global for k in (0, -1)]
+        [True, False]
     """
     from .bounds import lower_bound  # these import much of SciPy
     from .lagrangian import Lagrangian
@@ -99,7 +99,7 @@ def certify(
     rounding = max((epsilon(x.dtype) for x in arrays if x.dtype.kind in "fc"), default=0.0)
     if not jax.enable_x64.value:
         rounding = max(rounding, epsilon(np.float32))
-    wide = structure.unflatten(x.astype(np.result_type(x.dtype, float)) for x in arrays)
+    wide = jax.tree.unflatten(structure, [x.astype(np.result_type(x.dtype, float)) for x in arrays])
     with jax.enable_x64(True), np.errstate(all="ignore"):
         objective, arrays = _quadratic(cost, wide, args, constrained)
         packed = _feasible(objective, arrays, rounding)
@@ -161,6 +161,7 @@ def _polished(cost: TracedCost, point: Vector) -> Vector:
     space = cost.space
     result = solve(
         cost, jax.tree.leaves(space.unpack(point)), math.inf, args=(), method=None, terms=(),
-        max_time=None, callback=None, progress=False, jit=False, rtol=1e-12, max_evaluations=_POLISH,
+        max_time=None, callback=None, progress=False, jit=False,
+        rtol=1e-12, max_evaluations=_POLISH,
     )  # fmt: skip
     return space.project(space.pack(to_host(jax.tree.leaves(result.point))))

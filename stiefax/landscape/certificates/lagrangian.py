@@ -78,7 +78,7 @@ class Lagrangian:
     def variation(self) -> float:
         """How much the cost differs at two other points, with the free leaves as they are."""
         space = self.space
-        others = self.generic, tuple(-x for x in self.generic)
+        others: tuple[Vector, ...] = self.generic, tuple(-x for x in self.generic)
         if self.columns:
             others = tuple(
                 space.map(lambda U, _: U, lambda _, x: x, other, self.point) for other in others

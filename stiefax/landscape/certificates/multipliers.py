@@ -86,7 +86,7 @@ def _soft_minimum(values: np.ndarray, smoothing: float) -> tuple[np.ndarray, np.
 def _maximised(
     problem: Reduced, basis: np.ndarray, start: Multipliers, enough: float
 ) -> tuple[Multipliers, float]:
-    """Raise a soft minimum of the eigenvalues on a subspace by BFGS, with less smoothing each time."""
+    """Raise a soft minimum of the eigenvalues on a subspace by BFGS, with ever less smoothing."""
     point, S = problem.point, hermitian(basis @ problem.products(basis).T)
     width = np.linalg.norm(S, 2) or 1.0
     like = tuple(gram(U, U) for U in point)

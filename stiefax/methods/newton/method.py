@@ -2,12 +2,12 @@
 
 import functools
 import math
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from ... import _arrays as xp
-from ..._values import static, value_class
+from ..._values import check_instance, static, value_class
 from ...geometry import stiefel
 from ...geometry.retractions import Polar, Retraction
 from ...geometry.vectors import Vector, scaled
@@ -20,10 +20,13 @@ from .selection import Model, TooLarge, choose_system, has_constant_hessian
 from .systems import Linearisation, NewtonSystem
 
 _FIRST_DAMPING = 1e-8  # so that the first step is Gauss–Newton's, if that has a minimum
-_INDEFINITE_DAMPING = 1e-4  # the least, once a matrix has proved indefinite
+_INDEFINITE_DAMPING = 1e-2  # an indefinite matrix sends the damping half the way here, in orders
+_SLIGHT_DAMPING = 1e-5  # below which the matrix may be definite again without the curvature term
 _FACTOR = 10  # by which the damping rises and falls, as in Marquardt (1963)
 _GOOD, _POOR = 0.5, 1e-3  # the ratios of actual to predicted decrease for that, and for rejection
 _NEAR = 0.01  # of the point's size: after so short a step, the curvature term is taken in
+_SLOW = 1.5  # the ratio of decreases if the error falls by half a step, for want of that term
+_SETTLED = 1e-5  # of the point's size: a tenth of the second-order check's step tolerance
 _MOST_DAMPING = 1e20  # at which a step is below rounding
 
 
@@ -49,9 +52,12 @@ class Newton(Method):
 
     retraction: Retraction = Polar()
 
-    model: ClassVar[Model] = staticmethod(Objective.hessian_product)  # type: ignore[assignment]
+    def __post_init__(self) -> None:
+        check_instance("retraction", self.retraction, Retraction, "Cayley()")
 
-    __post_init__ = Iteration.__post_init__
+    @property
+    def model(self) -> Model:
+        return Objective.hessian_product
 
     def stages(self, cost: TracedCost, subproblem: Objective) -> tuple[Iteration, ...]:
         return (self.with_system(subproblem, choose_system(subproblem, self.model)),)
@@ -65,7 +71,9 @@ class Newton(Method):
 class LevenbergMarquardt(Newton):
     """The same steps with the Gauss–Newton matrix of a sum of squares."""
 
-    model: ClassVar[Model] = staticmethod(gauss_newton_product)  # type: ignore[assignment]
+    @property
+    def model(self) -> Model:
+        return gauss_newton_product
 
     @staticmethod
     def where_affordable(cost: TracedCost) -> "LevenbergMarquardt | None":
@@ -82,7 +90,9 @@ class _State(NamedTuple):
     is_assembled: Array
     damping: Array
     is_exact: Array  # whether to take in the curvature term
-    is_convex: Array  # whether the matrix may be positive definite without it
+    is_convex: Array  # whether the matrix may be positive definite without it, and will do so
+    last_norm: Array  # of an accepted step
+    is_settled: Array
 
 
 class _Search(NamedTuple):
@@ -109,7 +119,11 @@ class DampedNewton(Iteration):
         point = iterate.point
         multipliers = problem.space.map(stiefel.multipliers, lambda *_: None, point, point)
         terms = Linearisation(point, self.system.blank(point[0]), multipliers)
-        return _State(terms, xp.TRUE, xp.FALSE, problem.number(_FIRST_DAMPING), xp.FALSE, xp.TRUE)
+        damping, size = problem.number(_FIRST_DAMPING), problem.space.size(point)
+        return _State(terms, xp.TRUE, xp.FALSE, damping, xp.FALSE, xp.TRUE, size, xp.TRUE)
+
+    def is_settled(self, state: _State) -> Array:
+        return state.is_settled
 
     def _linearised(
         self, problem: Problem, iterate: Iterate, state: _State
@@ -145,9 +159,8 @@ class DampedNewton(Iteration):
         def attempt(s: _Search) -> _Search:
             direction, weight = self.system.solve(terms, s.damping, s.is_exact, target)
             drops = s.is_exact & s.is_convex
-            raised = xp.where(
-                s.is_convex, s.damping, xp.maximum(_FACTOR * s.damping, _INDEFINITE_DAMPING)
-            )
+            raised = xp.maximum(_FACTOR * s.damping, xp.sqrt(_INDEFINITE_DAMPING * s.damping))
+            raised = xp.where(s.is_convex, s.damping, raised)
             failed = _Search(direction, weight, raised, ~drops, drops)
             return xp.select(weight >= 0, s._replace(direction=direction, weight=weight), failed)
 
@@ -155,7 +168,7 @@ class DampedNewton(Iteration):
             return ~(s.weight >= 0) & (s.damping < _MOST_DAMPING)
 
         unknown = problem.number(math.nan)
-        return xp.while_loop(going, attempt, _Search(target, unknown, *state[3:]))
+        return xp.while_loop(going, attempt, _Search(target, unknown, *state[3:6]))
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Attempt, _State]:
         terms, evaluations = xp.cond(
@@ -173,10 +186,15 @@ class DampedNewton(Iteration):
         damping = xp.where(
             accept, xp.where(rho > _GOOD, lowered, search.damping), _FACTOR * search.damping
         )
-        is_near = trial.norm < _NEAR * problem.space.size(iterate.point)
-        is_convex = search.is_convex | (damping < _INDEFINITE_DAMPING / _FACTOR)
-        is_exact = ~is_convex | xp.where(accept, is_near | search.is_exact, search.is_exact)
-        state = _State(terms, accept, xp.TRUE, damping, is_exact, is_convex)
+        size = problem.space.size(iterate.point)
+        is_near = trial.norm < _NEAR * size
+        is_slow = is_near & accept & ~search.is_exact & (rho > _SLOW)
+        is_convex = (search.is_convex | ((damping < _SLIGHT_DAMPING) & ~is_near)) & ~is_slow
+        is_exact = ~is_convex | search.is_exact | (accept & is_near)
+        # If the steps go on shrinking at this rate, they add up to ‖z‖²/(last − ‖z‖).
+        is_settled = ~accept | (trial.norm**2 <= _SETTLED * size * (state.last_norm - trial.norm))
+        last_norm = xp.where(accept, trial.norm, state.last_norm)
+        state = _State(terms, accept, xp.TRUE, damping, is_exact, is_convex, last_norm, is_settled)
         return Attempt(trial, accept, trial.norm, evaluations), state
 
 

@@ -26,7 +26,7 @@ _DENSE_FILL = 0.25  # of a square: half of a dense factor, which LAPACK would fi
 _PICKING = {"gather", "slice", "scatter-add", "sparse_product", "bcoo_dot_general"}
 _WORK = 300  # entries computed for each one of the point; a pose graph has under 100
 _USUAL_BLOCK = 3  # unknowns, as a rotation has
-_LEAST_EVALUATIONS = 100  # take about as long as the analysis does with such blocks
+_LEAST_EVALUATIONS = 20  # with such blocks: an easy solve has by then begun to converge
 
 
 class TooLarge(ValueError):
@@ -39,9 +39,10 @@ def sparse_system(objective: Objective, model: Model, row_entries: int) -> "Spar
     from .sparse import SparseSystem
 
     hessian = sparse_hessian(objective, model, row_entries)
-    system = hessian and SparseSystem(without_metrics(objective.space), hessian)
-    is_dense = not system or system.ordering.fill > _DENSE_FILL * objective.space.real_entries**2
-    return None if is_dense else system
+    if hessian is None:
+        return None
+    system = SparseSystem(without_metrics(objective.space), hessian)
+    return None if system.ordering.fill > _DENSE_FILL * objective.space.real_entries**2 else system
 
 
 def choose_system(objective: Objective, model: Model) -> NewtonSystem:
@@ -60,7 +61,7 @@ def choose_system(objective: Objective, model: Model) -> NewtonSystem:
         )
     else:
         fill = system.ordering.fill
-        cause = f"is sparse, but its factor fills in: over {fill:,} entries, or {24 * fill / 2**30:,.1f} GiB"
+        cause = f"is sparse, but its factor has over {fill:,} entries: {24 * fill / 2**30:,.1f} GiB"
     raise TooLarge(
         f"The Hessian of this cost {cause}. That is too large to factorise. Use the default method "
         "or stiefax.TrustRegion(), which need only products."
@@ -68,7 +69,7 @@ def choose_system(objective: Objective, model: Model) -> NewtonSystem:
 
 
 def first_review(cost: TracedCost) -> int:
-    """Return the evaluations after which the analysis of a Hessian is worth its time, if ever.
+    """Return the evaluations after which to ask whether a Hessian is worth analysing, if ever.
 
     A sparse Hessian needs a cost that picks entries and does little work for each. Its blocks, and
     with them the analysis, grow with the square of the columns of a large matrix or of the
