@@ -80,7 +80,6 @@ def _rewrites() -> dict:
         "`rolling`": (_version("run_jaxpr"), "first call, a sum of 60", _first(_sum(60))),
         "`lanes`": (_version("side_by_side", "lane_depth"), *many),
         "`refill`": (_part("lanes.TRIALS", "nothing"), *paper),
-        "`operations.replace_row`": (_version("replace_row"), *ring),
         "`operations.inverse`": (_version("inverse"), *ring),
         "`operations.matrix_product`": (
             _version("matrix_product"),

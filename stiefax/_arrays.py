@@ -169,7 +169,8 @@ def while_loop(going: Callable[[T], Flag], step: Callable[[T], T], state: T) -> 
 def fori_loop(count: int, step: Callable[[Array, T], T], state: T, like: object) -> T:
     """Repeat a step, in Python if the array `like` is on the host."""
     if not is_host(like):
-        return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, state)
+        indices = jnp.arange(count, dtype=jnp.int32)
+        return lax.scan(lambda state, index: (step(index, state), None), state, indices)[0]
     for index in range(count):
         state = step(integer(index), state)
     return state

@@ -41,5 +41,6 @@ def test_docstrings_and_signatures_are_complete():
 def test_the_example_runs(name, float32):
     scope = {"sx": sx, "jax": jax, "jnp": jnp, "np": np, "optax": optax}
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(NAMES[name]), scope, name, None, 0)
-    outcome = doctest.DocTestRunner().run(example)
+    with np.printoptions(precision=4):
+        outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed

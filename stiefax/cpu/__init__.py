@@ -16,7 +16,6 @@ VERSIONS: dict[str, Callable] = {
     "matrix_product": operations.matrix_product,
     "partial_pivots": operations.partial_pivots,
     "qr": operations.qr,
-    "replace_row": operations.replace_row,
     "run_jaxpr": rolling.run_jaxpr,
     "run_loop": rows.run_loop,
     "run_transposed": rows.run_transposed,

@@ -20,7 +20,6 @@ _LONG_COLUMN = 256  # entries, beyond which a column is summed in blocks that st
 _INLINE_INVERSE = 40  # rows, up to which elimination in XLA beats LAPACK, above all in a batch
 _UNROLLED_INVERSE = 5  # rows
 _MANY_SLICES = 6
-_SHORT_ROW = 256  # entries
 _LARGE = 64  # rows, from which AU is faster as (UᴴA)ᴴ
 
 
@@ -60,13 +59,6 @@ def sums(plain: Callable, arrays: list[Array], axis: int) -> list[Array]:
     rows = n // math.gcd(n, jax.device_count())  # no block may straddle two devices
     block = max(k for k in range(1, 65) if rows % k == 0)
     return plain(together([X.reshape(*stack, n // block, block, p) for X in arrays]), axis)
-
-
-def replace_row(plain: Callable, X: Array, index: Array, row: Array) -> Array:
-    """Rewrite all of a small matrix, since vmap would make a scatter of the plain form."""
-    if row.size > _SHORT_ROW:
-        return plain(X, index, row)
-    return jnp.where(lax.broadcasted_iota(jnp.int32, X.shape, 0) == index, row, X)
 
 
 def unstacked(plain: Callable, X: Array) -> list[Array]:

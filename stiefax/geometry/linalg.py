@@ -17,6 +17,7 @@ Dense = TypeVar("Dense", Array, np.ndarray)
 
 # OpenBLAS gives a longer dot product to its threads, and on busy cores waits milliseconds for them.
 _UNTHREADED = 10_000
+_SHORT_ROW = 256  # entries, up to which a select over all rows beats the scatter that vmap makes
 PRECISION = lax.Precision.HIGHEST
 
 
@@ -133,11 +134,12 @@ def sums(arrays: list[Array], axis: int) -> list[Array]:
     return [X.sum(axis, keepdims=True) for X in arrays]
 
 
-@tunable
 def replace_row(X: Array, index: Array, row: Array) -> Array:
     """Return X with a new row, of shape (1, n). On the host X is overwritten."""
     if xp.namespace(X, index, row) is np:
         return xp.overwrite_row(X, True, index, row[0])
+    if row.size <= _SHORT_ROW:
+        return jnp.where(lax.broadcasted_iota(jnp.int32, X.shape, 0) == index, row, X)
     return lax.dynamic_update_slice_in_dim(X, row, index, axis=0)
 
 

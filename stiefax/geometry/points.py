@@ -122,7 +122,7 @@ def project(x: Point, constrained: Mask = None) -> Point:
         A point with the structure of `x`. Free leaves are as they were.
 
     Example:
-        >>> print(sx.project(jnp.array([3.0, 4.0])).round(4))
+        >>> print(sx.project(jnp.array([3.0, 4.0])))
         [0.6 0.8]
     """
     found, structure = jax.tree.flatten_with_path(x, is_leaf=is_typed_array)

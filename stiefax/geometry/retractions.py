@@ -177,7 +177,7 @@ class QR(Retraction):
     See Absil, Mahony and Sepulchre (2008), example 4.1.3.
 
     Example:
-        >>> print(sx.QR()(jnp.array([1.0, 0.0]), jnp.array([0.0, 0.75])).round(4))
+        >>> print(sx.QR()(jnp.array([1.0, 0.0]), jnp.array([0.0, 0.75])))
         [0.8 0.6]
     """
 
@@ -192,7 +192,7 @@ class Polar(Retraction):
     See Absil, Mahony and Sepulchre (2008), example 4.1.3.
 
     Example:
-        >>> print(sx.Polar()(jnp.array([1.0, 0.0]), jnp.array([0.0, 0.75])).round(4))
+        >>> print(sx.Polar()(jnp.array([1.0, 0.0]), jnp.array([0.0, 0.75])))
         [0.8 0.6]
     """
 

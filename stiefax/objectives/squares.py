@@ -35,7 +35,7 @@ class SumOfSquares(Pure):
     """The cost, as a function of the user's point."""
 
     residual: Traced
-    f_scale: Array
+    f_scale: Array | float
     loss: Callable[[Array], Array] = static()
     has_aux: bool = static()
 

@@ -77,7 +77,7 @@ def _sensitivities(
     except (TypeError, ValueError) as error:
         raise TypeError(
             "A derivative through the solve needs the derivative of the cost's gradient, which "
-            "JAX cannot take iterate. Write the cost or its gradient in JAX, without callbacks."
+            "JAX cannot take here. Write the cost or its gradient in JAX, without callbacks."
         ) from error
     point_change, aux_change = _response(objective, point, push, rescale_free), None
     if jax.eval_shape(objective.__call__, point)[1] is not None:
@@ -118,7 +118,8 @@ def _response(objective: Objective, point: Vector, push: Vector, rescale_free: b
 
     target = to_real(scaled(-1 / problem.unit, space.tangent(point, problem.rescale(push))))
     change = lax.custom_linear_solve(operator, target, inverse, symmetric=True)
-    return problem.rescale(from_real(change))
+    # This projection changes nothing to first order. To second, it adds the manifold's curvature.
+    return problem.rescale(space.tangent(point, from_real(change)))
 
 
 def _zero_tangent(x: Array) -> Array | np.ndarray:

@@ -90,12 +90,8 @@ def least_squares(
     function = trace_on(Space.describe(x0, constrained, "x0")[0], residual, args)
     _check_output(function.program.outputs, has_aux)
     f_scale = f_scale if isinstance(f_scale, jax.Array) else float(f_scale)
-    squares = SumOfSquares(
-        function,
-        f_scale,
-        loss if callable(loss) else LOSSES[loss],
-        bool(has_aux),  # type: ignore[arg-type]
-    )
+    rho = loss if callable(loss) else LOSSES[loss]
+    squares = SumOfSquares(function, f_scale, rho, bool(has_aux))
     cost, arrays = prepare(squares, x0, (), constrained, has_aux)
     cost = LeastSquaresCost(cost.function, cost.space, cost.has_aux, cost.is_single, squares)
     if method is None:

@@ -151,7 +151,7 @@ class L1(Norm):
         >>> b = np.array([4.0, 0.5, 5.0])
         >>> term = sx.terms.L1(1.0)
         >>> result = sx.minimize(lambda u: -b @ u, np.ones(3), terms=[term])
-        >>> print(result.point.round(4))
+        >>> print(result.point)
         [0.6 0.  0.8]
     """
 

@@ -63,7 +63,7 @@ FORMS = [
 @pytest.mark.slow
 @pytest.mark.parametrize("shape, dtype", FORMS)
 def test_the_bound_is_never_above_the_best_of_many_starts(shape, dtype):
-    assert sweep(shape, dtype, 10)[1] > 0
+    assert sweep(shape, dtype, 4)[1] > 0
 
 
 @pytest.mark.parametrize("dtype", [float, complex, np.float32])

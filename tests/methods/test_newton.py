@@ -70,7 +70,7 @@ def angles(x, graph):
 def test_a_cost_that_is_not_quadratic(cost):
     graph = graphs.generated(150)
     result = solve(graph, cost=cost)
-    assert result.converged and "Newton" in result.method
+    assert result.converged and "Newton" in result.method and result.steps < 200
     polished = solve(graph, result.point, cost, method=sx.LBFGS(), rtol=0, max_steps=100)
     assert result.value == pytest.approx(float(polished.value), rel=1e-8)
 

@@ -56,7 +56,7 @@ QUANTITIES = {
     "log": lambda t: sx.geodesics.log(U, sx.project(U + t * Z / 2)),
     "distance at 0": lambda t: sx.geodesics.distance(U, sx.geodesics.exp(U, (t - 0.6) * Z)) ** 2,
     "mean": lambda t: sx.geodesics.mean(
-        jnp.stack([U, sx.project(U + t * Z / 2)]), weights=jnp.array([1.0, t])
+        jnp.stack([U[:, :1], sx.project(U + t * Z / 2)[:, :1]]), weights=jnp.array([1.0, t])
     ),
 }
 

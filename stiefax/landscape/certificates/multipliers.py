@@ -18,6 +18,7 @@ from .lagrangian import FLOAT, Multipliers, Reduced
 Lowest = Callable[[Multipliers, int], tuple[float, np.ndarray]]
 
 _MOST_SPAN = 500  # real directions UM, all of which the subspace holds from the start
+_MOST_MATRICES = 20  # beyond which the search is slow, and a stack's certificate mostly has K = 0
 _ROUNDS = 8  # of growth
 _WORK = 2e9  # the iterations for one smoothing, times the cube of the subspace's dimension
 _SMOOTHINGS = 1e-2, 1e-3, 1e-5, 1e-7, 1e-9  # relative to the spectrum's width
@@ -31,7 +32,8 @@ def best_multipliers(problem: Reduced, lowest: Lowest, enough: float) -> tuple[M
         candidates.insert(0, _guess(problem))
     count, found = max(U.shape[-1] for U in point), []
     span = sum(U.size // U.shape[-2] * U.shape[-1] * (1 + np.iscomplexobj(U)) for U in point)
-    searches = len(candidates) > 1 and span <= _MOST_SPAN
+    matrices = sum(U[..., 0, 0].size for U in point)
+    searches = len(candidates) > 1 and span <= _MOST_SPAN and matrices <= _MOST_MATRICES
     for Ks in candidates:
         found.append((Ks, *lowest(Ks, count if searches else 1)))
         if found[-1][1] >= -enough:

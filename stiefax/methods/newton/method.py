@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from jax import Array
 
@@ -10,20 +10,23 @@ from ... import _arrays as xp
 from ..._values import check_instance, static, value_class
 from ...geometry import stiefel
 from ...geometry.retractions import Polar, Retraction
-from ...geometry.vectors import Vector, scaled
+from ...geometry.vectors import Operator, Vector, scaled
+from ...objectives.convexified import Convexified, can_be_convexified
 from ...objectives.objective import Objective, TracedCost
 from ...objectives.problem import Iterate, Problem
 from ...objectives.squares import gauss_newton_product
 from ..base import Attempt, Iteration, Method, SecondOrderCheck
 from ..line_search import try_step
 from .selection import Model, TooLarge, choose_system, has_constant_hessian
-from .systems import Linearisation, NewtonSystem
+from .systems import DenseSystem, Linearisation, NewtonSystem
 
 _FIRST_DAMPING = 1e-8  # so that the first step is Gauss–Newton's, if that has a minimum
 _INDEFINITE_DAMPING = 1e-2  # an indefinite matrix sends the damping half the way here, in orders
+_GAUGE_DAMPING = 1e-9  # below the softest curvature of a graph of some thousand poses
 _SLIGHT_DAMPING = 1e-5  # below which the matrix may be definite again without the curvature term
 _FACTOR = 10  # by which the damping rises and falls, as in Marquardt (1963)
-_GOOD, _POOR = 0.5, 1e-3  # the ratios of actual to predicted decrease for that, and for rejection
+# Ratios of actual to predicted decrease, at which it falls, it rises, and a step is rejected.
+_GOOD, _FAIR, _POOR = 0.5, 0.25, 1e-3
 _NEAR = 0.01  # of the point's size: after so short a step, the curvature term is taken in
 _SLOW = 1.5  # the ratio of decreases if the error falls by half a step, for want of that term
 _SETTLED = 1e-5  # of the point's size: a tenth of the second-order check's step tolerance
@@ -64,7 +67,8 @@ class Newton(Method):
 
     def with_system(self, objective: Objective, system: NewtonSystem) -> "DampedNewton":
         is_constant = has_constant_hessian(objective)
-        return DampedNewton(self.retraction, system, self.model, is_constant)
+        convexifies = not isinstance(system, DenseSystem) and can_be_convexified(objective)
+        return DampedNewton(self.retraction, system, self.model, is_constant, convexifies)
 
 
 @value_class
@@ -109,11 +113,13 @@ class DampedNewton(Iteration):
     system: NewtonSystem = static()
     model: Model = static()
     is_constant: bool = static()  # whether the Euclidean Hessian is
+    convexifies: bool = static()  # whether a step that is not exact takes the `Convexified` one
 
     second_order_check = SecondOrderCheck.ALWAYS
 
     def least_evaluations(self, objective: Objective) -> int:
-        return 2 * objective.gradient_calls + self.system.products * objective.product_calls
+        assembly = objective.gradient_calls + self.system.products * objective.product_calls
+        return objective.gradient_calls + (1 + self.convexifies) * assembly
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         point = iterate.point
@@ -136,18 +142,24 @@ class DampedNewton(Iteration):
         gradient = scaled(1 / problem.unit, evaluation.gradient)
         multipliers = problem.space.map(stiefel.multipliers, lambda *_: None, point, gradient)
 
-        def assembled() -> Array:
+        def assembled(hessian: Operator) -> Array:
             def product(vector: Vector) -> Vector:
                 return scaled(1 / problem.unit, problem.rescale(hessian(problem.rescale(vector))))
 
             return self.system.assemble(product, point)
 
+        def convexified() -> Array:
+            cost = Convexified(cast(TracedCost, objective))
+            return assembled(functools.partial(cost.hessian_product, point))
+
         is_kept = state.is_assembled & self.is_constant
-        entries = xp.cond(is_kept, lambda: state.terms.entries, assembled)
+        if self.convexifies:
+            entries = xp.cond(state.is_exact, lambda: assembled(hessian), convexified)
+        else:
+            entries = xp.cond(is_kept, lambda: state.terms.entries, lambda: assembled(hessian))
         products = self.system.products * objective.product_calls * xp.integer(~is_kept)
-        return Linearisation(
-            iterate.point, entries, multipliers
-        ), objective.gradient_calls + products
+        terms = Linearisation(iterate.point, entries, multipliers)
+        return terms, objective.gradient_calls + products
 
     def _direction(
         self, problem: Problem, iterate: Iterate, terms: Linearisation, state: _State
@@ -165,30 +177,47 @@ class DampedNewton(Iteration):
             return xp.select(weight >= 0, s._replace(direction=direction, weight=weight), failed)
 
         def going(s: _Search) -> Array:
-            return ~(s.weight >= 0) & (s.damping < _MOST_DAMPING)
+            needs_other_terms = state.is_exact & ~s.is_exact & self.convexifies
+            return ~(s.weight >= 0) & (s.damping < _MOST_DAMPING) & ~needs_other_terms
 
         unknown = problem.number(math.nan)
-        return xp.while_loop(going, attempt, _Search(target, unknown, *state[3:6]))
+        damping = state.damping
+        if self.convexifies:  # along a gauge the curvature is only zero at the solution
+            damping = xp.where(state.is_exact, xp.maximum(damping, _GAUGE_DAMPING), damping)
+        first = _Search(target, unknown, damping, state.is_exact, state.is_convex)
+        return xp.while_loop(going, attempt, first)
 
-    def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Attempt, _State]:
+    def _search(
+        self, problem: Problem, iterate: Iterate, state: _State
+    ) -> tuple[_Search, Linearisation, Array]:
         terms, evaluations = xp.cond(
             state.has_moved,
             lambda: self._linearised(problem, iterate, state),
             lambda: (state.terms, xp.integer(0)),
         )
-        search = self._direction(problem, iterate, terms, state)
+        return self._direction(problem, iterate, terms, state), terms, evaluations
+
+    def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Attempt, _State]:
+        search, terms, evaluations = self._search(problem, iterate, state)
+        if self.convexifies:
+            inexact = state._replace(has_moved=xp.TRUE, is_exact=xp.FALSE)
+            search, terms, more = xp.cond(
+                state.is_exact & ~search.is_exact,
+                lambda: self._search(problem, iterate, inexact),
+                lambda: (search, terms, xp.integer(0)),
+            )
+            evaluations += more
         trial = try_step(problem, self.retraction, iterate, search.direction)
         # As (H + λD)z = −g, the model's curvature along z is −⟨g, z⟩ − λ⟨z, Dz⟩.
         curvature = -trial.initial_slope - search.damping * search.weight
         rho = trial.change / (trial.length * trial.initial_slope + trial.length**2 * curvature / 2)
         accept = (trial.initial_slope < 0) & (rho > _POOR)
         lowered = xp.maximum(search.damping / _FACTOR, _least_damping(problem))
-        damping = xp.where(
-            accept, xp.where(rho > _GOOD, lowered, search.damping), _FACTOR * search.damping
-        )
+        damping = xp.where(rho > _GOOD, lowered, search.damping)
+        damping = xp.where(accept & (rho > _FAIR), damping, _FACTOR * search.damping)
         size = problem.space.size(iterate.point)
         is_near = trial.norm < _NEAR * size
-        is_slow = is_near & accept & ~search.is_exact & (rho > _SLOW)
+        is_slow = is_near & accept & ~search.is_exact & (rho > _SLOW) & (not self.convexifies)
         is_convex = (search.is_convex | ((damping < _SLIGHT_DAMPING) & ~is_near)) & ~is_slow
         is_exact = ~is_convex | search.is_exact | (accept & is_near)
         # If the steps go on shrinking at this rate, they add up to ‖z‖²/(last − ‖z‖).
