@@ -43,6 +43,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SECTIONS)
     parser.add_argument("--toy", action="store_true", help="check the harness; leave docs alone")
     parser.add_argument("--data", type=pathlib.Path, metavar="FOLDER", help="the public files")
+    parser.add_argument("--rounds", type=int, default=5, choices=range(1, 100), metavar="N")
     options = parser.parse_args()
     if options.data is not None and not options.data.is_dir():
         parser.error(f"--data needs a folder, but {options.data} is none")
@@ -58,7 +59,9 @@ def main() -> None:
     for section in sections:
         module, name = SECTIONS[section].split(".")
         measure = getattr(importlib.import_module(f"benchmarks.{module}"), name)
-        table = measure(Effort(options.toy, options.data))
+        table = measure(Effort(options.toy, options.data, options.rounds))
+        if options.rounds != 5:
+            table.note = f"{table.note or ''} Measured with `--rounds {options.rounds}`.".strip()
         print(table, "", *table.targets * (not options.toy), "", sep="\n", flush=True)
         if not options.toy and section not in ONLY_PRINTED:
             page = "architecture.md" if section == "rewrites" else "performance.md"

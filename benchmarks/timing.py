@@ -23,10 +23,11 @@ class Effort:
 
     toy: bool = False
     data: pathlib.Path | None = None  # the folder of public files
+    repeats: int = 5
 
     @property
     def rounds(self) -> int:
-        return 1 if self.toy else 5
+        return 1 if self.toy else self.repeats
 
     def some(self, work: dict) -> list:
         return list(work.items())[: 1 if self.toy else None]

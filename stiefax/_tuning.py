@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 import jax
+import numpy as np
 
-from ._arrays import is_host
 from ._devices import platform
 from ._types import PyTree
 
@@ -22,7 +22,7 @@ def tunable(plain: F) -> F:
 
     @functools.wraps(plain)
     def either(*args: PyTree) -> PyTree:
-        tuned = None if is_host(args[0]) else tuned_versions().get(plain.__name__)
+        tuned = None if isinstance(args[0], np.ndarray) else tuned_versions().get(plain.__name__)
         return plain(*args) if tuned is None else tuned(plain, *args)
 
     return cast(F, either)

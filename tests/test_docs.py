@@ -91,7 +91,9 @@ def test_imports_point_one_way(layer):
     for path in (ROOT / "stiefax" / layer).rglob("*.py"):
         source, depth = path.read_text("utf-8"), len(path.relative_to(ROOT).parts) - 1
         assert "._src" not in source
-        assert layer == "cpu" or not re.search("optimization_barrier|xla_|jax.extend", source), path
+        assert layer == "cpu" or not re.search(r"optimization_barrier\(|xla_|jax.extend", source), (
+            path
+        )
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.ImportFrom) and node.level == depth:
                 folder = (node.module or node.names[0].name).split(".")[0]

@@ -14,7 +14,7 @@ from ..geometry.householder import library_qr
 from ..geometry.pivots import is_small
 
 _FUSED = 400  # multiplications, up to which a product that XLA can fuse beats a call to a library
-_LONG_STACK, _UNROLLED_SUM = 64, 8  # matrices, and terms, for products that are written out
+_LONG_STACK, _UNROLLED_SUM = 64, 7  # matrices, and terms, for products that are written out
 _SEPARATE_SUMS = 128  # entries, up to which arrays summed one by one vectorise better in a batch
 _LONG_COLUMN = 256  # entries, beyond which a column is summed in blocks that stay in the cache
 _INLINE_INVERSE = 40  # rows, up to which elimination in XLA beats LAPACK, above all in a batch
@@ -28,10 +28,11 @@ def matrix_product(plain: Callable, X: Array, Y: Array) -> Array:
     if not isinstance(count, int) or count < _LONG_STACK:
         fuses = m * k * n <= _FUSED
         return jnp.sum(X[..., :, :, None] * Y[..., None, :, :], axis=-2) if fuses else plain(X, Y)
+    # Without barriers, XLA would compute each factor of a chain again for every use, or fold a
+    # transpose into the product, which JAX 0.10 then runs up to ten times slower.
+    X, Y = lax.optimization_barrier((X, Y))
     if not 0 < k <= _UNROLLED_SUM or m * k * n > 3 * _FUSED:
         return plain(X, Y)
-    # Without barriers, XLA would compute each factor of a chain again for every use.
-    X, Y = lax.optimization_barrier((X, Y))
     terms = (X[..., :, j : j + 1] * Y[..., j : j + 1, :] for j in range(k))
     return lax.optimization_barrier(functools.reduce(jnp.add, terms))
 

@@ -29,6 +29,15 @@ def with_axes(tree: PyTree, axes: Iterator[tuple[int, ...]]) -> PyTree:
     return jax.tree.map(fitted, tree, is_leaf=_is_box)
 
 
+def without_empty_boxes(tree: PyTree) -> PyTree:
+    """Linen gives even a box of `None` a partition spec. A dict has none, and is stored alike."""
+
+    def is_empty(node: PyTree) -> bool:
+        return _is_box(node) and hasattr(node, "unbox") and node.value is None
+
+    return jax.tree.map(lambda x: {"value": None} if is_empty(x) else x, tree, is_leaf=is_empty)
+
+
 def _is_box(node: object) -> bool:
     kind = type(node)
     return (hasattr(kind, "unbox") and hasattr(node, "names")) or hasattr(kind, "get_metadata")

@@ -16,7 +16,7 @@ from .._values import check_number
 from ..geometry.leaves import Leaf
 from ..geometry.metrics import Metric
 from ..geometry.retractions import Retraction
-from .boxes import with_axes
+from .boxes import with_axes, without_empty_boxes
 from .checks import check_moved, check_weights
 from .frame import Stride, step
 from .spikes import bounded
@@ -76,21 +76,20 @@ def optimiser(
         check_weights(weights)
         moments = {i: _zeros(x, weights.arrays[i], mu_dtype) for i, x in weights.leaves.items()}
         axes = map(_stack_axes, weights.leaves.values())
-        return State(
+        state = State(
             count=jnp.zeros((), jnp.int32),
             mu=only_constrained(weights, {i: x[0] for i, x in moments.items()}, 1),
             nu=with_axes(only_constrained(weights, {i: x[1] for i, x in moments.items()}, 2), axes),
             free=plain.init(only_free(weights, params)),
         )
+        return without_empty_boxes(state)
 
     def update(
         updates: PyTree, state: State, params: PyTree = None, **_: object
     ) -> tuple[PyTree, State]:
         weights = Weights.of(params, constrained)
-        trees = params, updates, state.mu
-        lists = [None if tree is None else weights.flatten(tree) for tree in trees]
-        nus, boxes = jax.tree.flatten(state.nu)  # its boxes may differ from the parameters'
-        lists.append(None if state.nu is None else dict(zip(weights.leaves, nus, strict=True)))  # type: ignore[arg-type]
+        moments = [_by_position(weights, tree) for tree in (state.mu, state.nu)]
+        lists: list = [weights.flatten(params), weights.flatten(updates), *moments]
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         new: tuple[dict, dict, dict] = {}, {}, {}
         for group in weights.groups:
@@ -102,15 +101,24 @@ def optimiser(
                 table.update(zip(group.positions, part or (), strict=False))
         free_updates, free = only_free(weights, updates), state.free
         if len(weights.leaves) < len(weights.arrays):
-            free_updates, free = plain.update(free_updates, free)
-        return weights.replace(free_updates, new[0]), State(
-            count=optax.safe_increment(state.count),
-            mu=only_constrained(weights, new[1], 1),
-            nu=jax.tree.unflatten(boxes, [new[2][i] for i in sorted(new[2])]),
-            free=free,
-        )
+            changes, free = plain.update(*without_empty_boxes((free_updates, free)))
+            free_updates = _refilled(free_updates, jax.tree.leaves(changes))
+        mu, nu = ([table[i] for i in sorted(table)] for table in new[1:])
+        leaves = jax.tree.leaves(State(optax.safe_increment(state.count), mu, nu, free))
+        return weights.replace(free_updates, new[0]), _refilled(state, leaves)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _by_position(weights: Weights, moment: PyTree) -> dict[int, Array] | None:
+    """Go by the order of the leaves, since its Flax boxes may differ from the parameters'."""
+    if moment is None:
+        return None
+    return dict(zip(weights.leaves, jax.tree.leaves(moment), strict=True))
+
+
+def _refilled(tree: PyTree, leaves: list) -> PyTree:
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
 @jax.jit  # for training loops that are not jitted

@@ -9,6 +9,7 @@ import functools
 import math
 import time
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -28,6 +29,8 @@ from .revision import Revision
 from .state import UNTESTED, SolverState, initial_state, result_of
 from .task import Task
 from .termination import InnerSetup, termination_test
+
+Chunk: TypeAlias = tuple[InnerState, SolverState, Callable[[], Result]]  # the state after one
 
 
 class DirectSolve:
@@ -70,7 +73,7 @@ class DirectDriver(Driver, abc.ABC):
     @abc.abstractmethod
     def chunk(
         self, stage: int, state: SolverState, setup: InnerSetup, inner: InnerState, limits: Limits
-    ) -> tuple[InnerState, SolverState, Callable[[], Result]]:
+    ) -> Chunk:
         """Run the inner iterations up to the limits, or for as long as suits this driver."""
 
     def resume(self, state: SolverState) -> SolverState:
@@ -81,16 +84,21 @@ class DirectDriver(Driver, abc.ABC):
     def may_go_on(self) -> bool:
         return self.solve.stop is None and not self.revision.is_pending
 
+    def next_pause(self, steps: Array | int) -> Limits:
+        """Return the counts of the next pause. A callback sees every step."""
+        most = int(np.max(steps)) + 1 if self.monitor.callback else UNLIMITED
+        return Limits(most, self.revision.next_review)
+
     def iterate(
-        self, stage: int, state: SolverState, setup: InnerSetup, inner: InnerState | None = None
+        self, stage: int, state: SolverState, setup: InnerSetup, first: Chunk | None = None
     ) -> SolverState:
         if not self.may_go_on():
             return state
-        inner, after = inner or self.init(stage, state, setup), state
+        inner, after = first[0] if first else self.init(stage, state, setup), state
         while True:
-            steps = int(xp.fetched(after.steps).max()) + 1 if self.monitor.callback else UNLIMITED
-            limits = Limits(steps, self.revision.next_review)
-            inner, after, result = self.chunk(stage, state, setup, inner, limits)
+            limits = self.next_pause(after.steps)
+            inner, after, result = first or self.chunk(stage, state, setup, inner, limits)
+            first = None
             self.pause(after, result)
             if self.solve.stop is None and (extra := self.revision.review(after)):
                 evaluations = self.placed(xp.fetched(after.evaluations) + extra)
@@ -147,7 +155,7 @@ class HostDriver(DirectDriver):
 
     def chunk(
         self, stage: int, state: SolverState, setup: InnerSetup, inner: InnerState, limits: Limits
-    ) -> tuple[InnerState, SolverState, Callable[[], Result]]:
+    ) -> Chunk:
         loop, deadline, first = self.loop, self.monitor.deadline, inner
         until = min(deadline, time.perf_counter() + CHUNK if self.monitor.bar else math.inf)
 
@@ -181,9 +189,14 @@ class CompiledDriver(DirectDriver):
             if not state.needs_test.any():  # the start is bad
                 result = self._call(_result, self.arrays, state)
                 self.solve.result = lambda: result
-        else:  # without scales to measure, a brief solve needs only two calls
+        else:  # without scales to measure, a brief solve needs only one call
             self.evaluations = self.task.test_evaluations
-            state = self.iterate(0, *self._call(_begin, self.arrays))
+            limits = self._bounded(self.next_pause(0))
+            state, setup, inner, after, result = self._call(
+                _begin, self.arrays, limits, work="solve"
+            )
+            self._note(0, after)
+            state = self.iterate(0, state, setup, (inner, after, lambda: result))
         return self.run(state)
 
     def test(self, state: SolverState) -> tuple[SolverState, InnerSetup]:
@@ -203,18 +216,19 @@ class CompiledDriver(DirectDriver):
 
     def chunk(
         self, stage: int, state: SolverState, setup: InnerSetup, inner: InnerState, limits: Limits
-    ) -> tuple[InnerState, SolverState, Callable[[], Result]]:
-        evaluations = min(limits.evaluations, self.evaluations + self.size.evaluations)
-        limits, began = (
-            Limits(*(np.array(x, np.int32) for x in (limits.steps, evaluations))),  # type: ignore[arg-type]
-            time.perf_counter(),
-        )
+    ) -> Chunk:
+        limits, began = self._bounded(limits), time.perf_counter()
         inner, after, result = self._call(
             _iterate, self.arrays, state, setup, inner, limits, stage=stage, work="solve"
         )
         if self._note(stage, after):
             self.size.adapt(began)
         return inner, after, lambda: result
+
+    def _bounded(self, limits: Limits) -> Limits:
+        evaluations = min(limits.evaluations, self.evaluations + self.size.evaluations)
+        # As arrays, since a compiled program takes integers for constants.
+        return Limits(np.array(limits.steps, np.int32), np.array(evaluations, np.int32))
 
     def _note(self, stage: int, state: SolverState) -> bool:
         """Keep the count of the solve that is furthest behind, and tell whether any goes on."""
@@ -257,9 +271,10 @@ def _init(task: Task, stage: int, state: SolverState, setup: InnerSetup) -> Inne
     return InnerLoop(task, stage, state, setup).init()
 
 
-def _begin(task: Task, _: int, arrays: list) -> tuple:
+def _begin(task: Task, _: int, arrays: list, limits: Limits) -> tuple:
     state, setup = termination_test(task, _initial(task, 0, arrays))
-    return state, setup._replace(euclidean_gradient=()), _init(task, 0, state, setup)
+    chunk = _iterate(task, 0, arrays, state, setup, _init(task, 0, state, setup), limits)
+    return state, setup._replace(euclidean_gradient=()), *chunk
 
 
 def _iterate(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from .. import _arrays as xp
@@ -36,8 +37,8 @@ class InnerState(NamedTuple):
 class Limits(NamedTuple):
     """Counts at which to break off. They are data, so that they change no compiled program."""
 
-    steps: Array | int = UNLIMITED
-    evaluations: Array | int = UNLIMITED
+    steps: Array | np.ndarray | int = UNLIMITED
+    evaluations: Array | np.ndarray | int = UNLIMITED
 
     def allow(self, state: InnerState) -> Array:
         return (state.steps < self.steps) & (state.evaluations < self.evaluations)

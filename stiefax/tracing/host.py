@@ -56,6 +56,8 @@ def to_device(tree: T) -> T:
     """Convert NumPy arrays to JAX. They are copied, since the user may still change them."""
     leaves, structure = jax.tree.flatten(tree)
     on_host = [i for i, x in enumerate(leaves) if isinstance(x, np.ndarray | np.generic)]
+    if not on_host:
+        return tree
     moved = jax.device_put([np.array(leaves[i]) for i in on_host])
     for i, x in zip(on_host, moved, strict=True):
         leaves[i] = x

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from stiefax.cpu.lanes import lanewise
+from stiefax.landscape.blocks import lane_depth
 from stiefax.tracing.compiling import INNER_LOOP
 
 
@@ -56,3 +57,7 @@ def test_refilled_lanes_give_each_member_its_own_result(members):
 
 def test_a_marked_loop_runs_in_narrow_lanes():
     assert "tensor<2x3xi64>" in refilled.lower(*np.ones((2, 11), int)).as_text()
+
+
+def test_many_tiny_starts_are_queued_for_the_lanes():
+    assert lane_depth(8, 24, 100_000, jax.make_jaxpr(jnp.sum)(np.ones(8)).jaxpr) > 1

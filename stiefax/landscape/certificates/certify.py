@@ -85,8 +85,8 @@ def certify(
     Example:
         >>> A = jnp.diag(jnp.arange(1.0, 6))
         >>> cost = lambda U: jnp.trace(U.T @ A @ U)
-        >>> [sx.certify(cost, jnp.eye(5, 2, k)).is_global for k in (0, -1)]
-        [True, False]
+        >>> print(*(sx.certify(cost, jnp.eye(5, 2, k)).is_global for k in (0, -1)))
+        True False
     """
     from .bounds import lower_bound  # these import much of SciPy
     from .lagrangian import Lagrangian
