@@ -60,9 +60,7 @@ def _columns(vectors: np.ndarray, places: np.ndarray, size: int) -> sparse.csc_a
 
 class Coordinates(NamedTuple):
     basis: sparse.csc_array  # orthonormal columns
-    normals: (
-        sparse.csc_array
-    )  # orthonormal columns in those coordinates, to which a tangent is normal
+    normals: sparse.csc_array  # orthonormal columns in that basis, to which tangents are normal
 
     @staticmethod
     def at(space: Space, point: Vector) -> "Coordinates":

@@ -76,9 +76,8 @@ def random_point(
 
 def _orthonormalised(metric: Metric, gaussian: Array, leaf: Leaf) -> Array:
     Q = orthonormal_factor(gaussian)
-    if (
-        leaf.is_rotation
-    ):  # negating a column maps the reflections on the rotations, and keeps volumes
+    if leaf.is_rotation:
+        # Negating a column maps the reflections on the rotations, and keeps volumes.
         first = xp.where(is_reflection(Q)[..., None, None], -Q[..., :1], Q[..., :1])
         Q = xp.concatenate([first, Q[..., 1:]], axis=-1)
     return xp.astype(leaf.unfold(metric.colour(Q)), leaf.dtype)

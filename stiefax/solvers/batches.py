@@ -37,9 +37,8 @@ def fitting(task: Task) -> int:
 
 def best_width(task: Task, traced: bool) -> int:
     """Return how many solves to run side by side on one core or device."""
-    if any(
-        program.leaves_jax for program in task.programs
-    ):  # then no lane idles, nor repeats a start
+    if any(program.leaves_jax for program in task.programs):
+        # Alone, a solve makes no call for a lane that is idle.
         return 1
     if platform() != "cpu":
         return power_of_two_below(fitting(task))
@@ -60,9 +59,8 @@ def solve_in_chunks(task: Task, start: Vector) -> Result:
     if platform() != "cpu" or not is_pure or task.settings.progress:
         return traced_solve(task, start)
     leaves, structure = jax.tree.flatten((task, start))
-    single = jax.jit(
-        lambda leaves: traced_solve(*jax.tree.unflatten(structure, leaves))
-    )  # traced once
+    # With jit it is traced once, for the whole chunks and for the rest.
+    single = jax.jit(lambda leaves: traced_solve(*jax.tree.unflatten(structure, leaves)))
     chunked = jax.custom_batching.custom_vmap(single)
     width, entries = best_width(task, traced=True), task.space.entries
 

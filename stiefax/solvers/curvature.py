@@ -87,8 +87,10 @@ class QuadraticModel:
         pairs = zip(weights, self.space.inners(vector, vector), strict=True)
         return self.space.total([weight * square for weight, square in pairs])
 
-    def examine(self, limits: tuple[Array, Array], step_tolerance: Array) -> Curvature:
-        """Spend at most `limits` products on the two runs."""
+    def examine(
+        self, limits: tuple[Array, Array], budget: Array, step_tolerance: Array
+    ) -> Curvature:
+        """Spend at most `limits` products on the two runs, and `budget` on both."""
         space, problem, iterate = self.space, self.local.problem, self.local.iterate
         probe = space.generic_tangent(iterate.point)
         slope = self.relative_norm(self.displacement(iterate.gradient))
@@ -103,7 +105,7 @@ class QuadraticModel:
             direction = xp.select(is_probe, probe, scaled(-1, self.precondition(residual)))
             start = self._start(residual, direction)
             start = start._replace(going=is_probe | ((start.square > 0) & (last.curvature > 0)))
-            limit = xp.where(is_probe, *limits)
+            limit = xp.minimum(xp.where(is_probe, *limits), budget - last.products)
             target = xp.minimum(_REDUCTION * slope, step_tolerance * self._softest(last) / 2)
             target = xp.maximum(target, noise)
             return last, xp.while_loop(

@@ -96,9 +96,8 @@ def second_order_check(
     reserve = (_TRIALS + 2 * may_jump) * objective.gradient_calls
     affordable = (problem.budget - reserve) // objective.product_calls
     probe, newton = _product_limits(local, state)
-    probe = xp.where(wanted, xp.minimum(probe, affordable), 0)
-    newton = xp.where(wanted & exact, xp.minimum(newton, affordable - probe), 0)
-    found = model.examine((probe, newton), tolerance)
+    limits = xp.where(wanted, probe, 0), xp.where(wanted & exact, newton, 0)
+    found = model.examine(limits, xp.integer(affordable), tolerance)
     is_far = (found.distance > tolerance) & exact
     is_over_budget = found.products >= affordable
 
@@ -202,9 +201,8 @@ def _try_model_step(
     fall, is_resolved = _decrease(model.local, trial)
     expected = -trial.length * (trial.initial_slope + trial.final_slope) / 2
     is_lower = (fall > trial.noise) | (is_resolved & (abs(fall - expected) < fall / 4))
-    is_lower &= ~is_flat | (
-        fall > 2 * iterate.grad_norm * trial.norm
-    )  # beyond what the slope gives
+    # Along a flat direction, the fall must be more than the slope explains.
+    is_lower &= ~is_flat | (fall > 2 * iterate.grad_norm * trial.norm)
     curves_down = trial.length * trial.final_slope < found.least * trial.norm**2 / 4
     is_plausible = xp.where(found.is_indefinite, curves_down, is_unsure)
     return search.after(trial, is_lower, (trial.change < 0) & ~is_flat & is_plausible)

@@ -38,16 +38,12 @@ def lower_bound(whole: Lagrangian, gap: float) -> float:
         return _dense(Reduced(whole), gap)
     bound = -np.inf
     hessian = sparse_hessian(whole.cost, Objective.hessian_product, _ROW_ENTRIES)
-    ordering = hessian and _ordering(hessian, without_metrics(whole.space))
-    if (
-        hessian
-        and ordering
-        and ordering.fill <= MOST_FILL
-        and ordering.operations <= _MOST_OPERATIONS
-    ):
-        bound = _sparse(whole, hessian, ordering, gap)
-        if bound >= whole.value - gap or not whole.has_few_columns:
-            return bound
+    if hessian is not None:
+        ordering = _ordering(hessian, without_metrics(whole.space))
+        if ordering.fill <= MOST_FILL and ordering.operations <= _MOST_OPERATIONS:
+            bound = _sparse(whole, hessian, ordering, gap)
+            if bound >= whole.value - gap or not whole.has_few_columns:
+                return bound
     if np.sum(~whole.is_constrained) > _MOST_FREE:
         return bound
     return max(bound, _by_products(Reduced(whole), gap))
@@ -73,17 +69,14 @@ def _dense(problem: Reduced, gap: float) -> float:
         values, vectors = spectrum(Ks)
         return values[0], vectors[:, :count].T
 
-    values, vectors = spectrum(
-        best_multipliers(problem, lowest, gap / (8 * problem.whole.columns))[0]
-    )
+    Ks, _ = best_multipliers(problem, lowest, gap / (8 * problem.whole.columns))
+    values, vectors = spectrum(Ks)
     slopes, position = problem.gradient @ vectors, problem.position @ vectors
 
     def loss(logarithm: float) -> float:
-        eta = np.exp(logarithm) - values[0]
-        return (
-            np.sum((slopes + 2 * eta * position) ** 2 / (values - values[0] + np.exp(logarithm)))
-            / 4
-        )
+        least = np.exp(logarithm)  # the least eigenvalue of S + η
+        eta = least - values[0]
+        return np.sum((slopes + 2 * eta * position) ** 2 / (values - values[0] + least)) / 4
 
     size = np.log(np.abs(values).max() + np.linalg.norm(slopes) + np.finfo(float).tiny ** 0.5)
     best = scipy.optimize.minimize_scalar(loss, bounds=(size - 36, size + 2), method="bounded")
@@ -127,16 +120,13 @@ def _by_products(problem: Reduced, gap: float) -> float:
             return (problem.products(X.T) + problem.with_multipliers(Ks, X.T)).T / unit
 
         solve = functools.partial(lobpcg, product, largest=False, maxiter=_MOST_ITERATIONS)
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # that it has not converged, which counts below
+        # It warns if it has not converged, which the residual accounts for.
+        with warnings.catch_warnings(action="ignore"):
             values, X = solve(np.random.default_rng(0).normal(size=(size, count)), tol=1e-4)
             lowest = X[:, [np.argmin(values)]]
             # One that is clearly negative needs only a few digits.
-            tolerance = (
-                max(enough / unit, -values.min(), 1e3 * problem.whole.gauge / _CAUTION) / _CAUTION
-            )
-            (value,), lowest = solve(lowest, tol=tolerance)
+            wanted = max(enough / unit, -values.min(), 10 * problem.whole.gauge)
+            (value,), lowest = solve(lowest, tol=wanted / _CAUTION)
         return unit * (value - np.linalg.norm(product(lowest) - value * lowest)), X.T
 
     least = min(best_multipliers(problem, lowest, enough)[1], 0)

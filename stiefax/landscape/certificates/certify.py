@@ -110,10 +110,8 @@ def certify(
         variation = at_point.variation
         gap = float(rtol) * min(max(abs(value), max(1e-6, 1e5 * rounding) * variation), variation)
         whole = at_point
-        if (
-            np.linalg.norm(whole.gradient[whole.is_constrained]) * whole.columns**0.5
-            > _CRITICAL * gap
-        ):
+        slope = np.linalg.norm(whole.gradient[whole.is_constrained])
+        if slope * whole.columns**0.5 > _CRITICAL * gap:
             whole = Lagrangian(objective, _polished(objective, packed))
         error = _ROUNDING * objective.epsilon * (abs(whole.value) + whole.norm * whole.columns)
         bound = float(np.nan_to_num(lower_bound(whole, gap), nan=-np.inf, neginf=-np.inf))
