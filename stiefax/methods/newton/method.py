@@ -214,7 +214,8 @@ class DampedNewton(Iteration):
         accept = (trial.initial_slope < 0) & (rho > _POOR)
         lowered = xp.maximum(search.damping / _FACTOR, _least_damping(problem))
         damping = xp.where(rho > _GOOD, lowered, search.damping)
-        damping = xp.where(accept & (rho > _FAIR), damping, _FACTOR * search.damping)
+        raised = xp.minimum(_FACTOR * search.damping, _MOST_DAMPING / _FACTOR)
+        damping = xp.where(accept & (rho > _FAIR), damping, raised)
         size = problem.space.size(iterate.point)
         is_near = trial.norm < _NEAR * size
         is_slow = is_near & accept & ~search.is_exact & (rho > _SLOW) & (not self.convexifies)

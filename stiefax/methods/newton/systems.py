@@ -100,7 +100,7 @@ class DenseSystem(NewtonSystem):
         )
         # The normal space gets a definite block on the scale of the rest.
         normal = identity - projected(identity)
-        L = xp.cholesky(hermitian(matrix + matmul(normal * D[None], normal)))
+        L = xp.cholesky(hermitian(matrix + matmul(normal * ((1 + damping) * D)[None], normal)))
         half = xp.solve_triangular(L, flattened(target, E.dtype)[:, None])
         z = xp.solve_triangular(L, half, adjoint=True)[:, 0]
         return space.tangent(point, unflattened(z, point)), (D * z * z).sum()
