@@ -109,12 +109,14 @@ def certify(
         # In a zero-residual problem the value is no scale, and the point's own error sets the gap.
         variation = at_point.variation
         gap = float(rtol) * min(max(abs(value), max(1e-6, 1e5 * rounding) * variation), variation)
-        whole = at_point
+        whole, bound = at_point, lower_bound(at_point, gap)
         slope = np.linalg.norm(whole.gradient[whole.is_constrained])
-        if slope * whole.columns**0.5 > _CRITICAL * gap:
+        if not bound >= value - gap and slope * whole.columns**0.5 > _CRITICAL * gap:
             whole = Lagrangian(objective, _polished(objective, packed))
-        error = _ROUNDING * objective.epsilon * (abs(whole.value) + whole.norm * whole.columns)
-        bound = float(np.nan_to_num(lower_bound(whole, gap), nan=-np.inf, neginf=-np.inf))
+            bound = np.fmax(bound, lower_bound(whole, gap))
+        largest = max(abs(value), abs(whole.value))
+        error = _ROUNDING * objective.epsilon * (largest + whole.norm * whole.columns)
+        bound = float(np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf))
     bound = min(bound, value) - error
     return Certificate(value, bound, value - bound, bool(value - bound <= gap + 2 * error))
 
