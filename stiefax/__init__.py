@@ -1,6 +1,10 @@
 """Optimisation under orthogonality constraints, UᴴU = I, in JAX."""
 
 from . import _tuning, charts, costs, geodesics, optim, plot, terms, typing
+from .certificates.certify import Certificate, certify
+from .execution.least_squares import least_squares
+from .execution.minimize import minimize
+from .execution.multistart import multistart
 from .geometry.layouts import Flattened, Rotations, UnitVectors
 from .geometry.marks import Generalized, Scaled
 from .geometry.masks import by_path
@@ -15,11 +19,9 @@ from .geometry.points import (
 )
 from .geometry.retractions import QR, Cayley, PivotedCayley, Polar
 from .landscape.basins import map_basins
-from .landscape.certificates.certify import Certificate, certify
 from .landscape.critical_points import critical_points
 from .landscape.criticality import Criticality, check_critical
 from .landscape.curvature import Classification, classify
-from .landscape.multistart import multistart
 from .landscape.network import Network
 from .landscape.table import Landscape
 from .landscape.transitions import transitions
@@ -34,8 +36,6 @@ from .methods.trust_region import TrustRegion
 from .objectives.external import external
 from .objectives.own_gradient import with_gradient
 from .solvers.gradient_check import GradientCheck, check_gradient
-from .solvers.least_squares import least_squares
-from .solvers.minimize import minimize
 from .solvers.result import History, Result, Status
 
 __version__ = "0.2.0"

@@ -7,6 +7,7 @@ from jax.sharding import Mesh
 
 from .._types import Args, Cost, Jit, Mask, Point, PyTree, Scalar
 from .._values import check_number, warn
+from ..execution.multistart import Job, job_of
 from ..geometry.space import Space
 from ..methods.base import Method
 from ..methods.lbfgs.compact import LBFGS
@@ -14,7 +15,6 @@ from ..methods.steepest_descent import SteepestDescent
 from ..objectives.entry import takes_cost
 from ..terms.kinds import Term
 from .ends import Ends
-from .multistart import Job, job_of
 from .symmetry import Symmetry, check_symmetry
 from .table import FAMILY_ADVICE, Landscape
 

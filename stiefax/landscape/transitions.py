@@ -12,6 +12,8 @@ from jax.sharding import Mesh
 
 from .._types import Args, Cost, Jit, Mask, Point, Scalar
 from .._values import check_count, warn
+from ..execution.multistart import Job, job_of
+from ..execution.progress import open_bar
 from ..geometry.linalg import ratio
 from ..geometry.space import Lengths, Space
 from ..geometry.vectors import add_scaled
@@ -19,14 +21,12 @@ from ..methods.base import Method
 from ..methods.gradient_flow import GradientFlow
 from ..methods.saddle_search import SaddleSearch
 from ..objectives.entry import takes_cost
-from ..solvers.progress import open_bar
 from ..solvers.result import Result
 from ..solvers.task import Task
 from ..terms.kinds import Term
 from ..tracing.compiling import run_compiled
 from .basins import check_grouping, refuse_terms
 from .ends import Ends, inspect_all
-from .multistart import Job, job_of
 from .network import Network
 from .symmetry import Symmetry
 from .table import FAMILY_ADVICE, Landscape

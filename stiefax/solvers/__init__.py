@@ -1,1 +1,1 @@
-"""The driver, its inner iterations and its termination test, and what a solve returns."""
+"""The mathematics of a solve: its loop, its stages and its termination test."""

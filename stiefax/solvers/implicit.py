@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._types import PyTree
+from ..execution.batches import solve_in_chunks
 from ..geometry.vectors import Vector, add_scaled, from_real, scaled, to_real
 from ..methods.krylov import minres
 from ..objectives.objective import Objective
@@ -20,7 +21,6 @@ from ..objectives.scaling import ScaledPoint
 from ..terms.multipliers import MethodOfMultipliers
 from ..terms.saddle import SaddleFunction
 from ..tracing.jaxprs import perturbed
-from .batches import solve_in_chunks
 from .result import Result
 from .state import presented
 from .task import Task

@@ -11,11 +11,11 @@ from jax import Array
 
 from .. import _arrays as xp
 from .._types import PyTree
+from ..execution.progress import StepBar
 from ..objectives.objective import Evaluation
 from ..objectives.problem import UNLIMITED, Iterate
 from ..tracing.compiling import INNER_LOOP
 from .history import History
-from .progress import StepBar
 from .stall import NAN_GRADIENT, StallDetector
 from .state import BLOCKED, NO_PROGRESS, RUNNING, UNTESTED, SolverState, recorded
 from .status import Cause

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from stiefax.cpu.lanes import lanewise
-from stiefax.landscape.blocks import lane_depth
+from stiefax.execution.blocks import lane_depth
 from stiefax.tracing.compiling import INNER_LOOP
 
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stiefax as sx
-from stiefax.landscape import blocks
+from stiefax.execution import blocks
 from stiefax.objectives.preparation import prepare
 from stiefax.solvers.settings import make_settings
 from stiefax.solvers.task import Task

@@ -10,9 +10,9 @@ from scipy import sparse
 import stiefax as sx
 from benchmarks import graphs
 from stiefax.methods.newton import selection
-from stiefax.objectives import sparse_hessian
 from stiefax.objectives.objective import Objective
 from stiefax.objectives.preparation import prepare
+from stiefax.sparse import hessian as sparse_hessian
 from stiefax.tracing.host import to_host
 from tests import oracles
 

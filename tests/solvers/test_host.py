@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import stiefax as sx
-from stiefax.solvers import execution
+from stiefax.execution import placement as execution
 from tests import oracles
 
 

@@ -37,7 +37,7 @@ class TooLarge(ValueError):
 
 def sparse_system(objective: Objective, model: Model, row_entries: int) -> "SparseSystem | None":
     """Return the system, whose factor may still be too large, or None if the Hessian is dense."""
-    from ...objectives.sparse_hessian import sparse_hessian  # these import much of SciPy
+    from ...sparse.hessian import sparse_hessian  # these import much of SciPy
     from .sparse import SparseSystem
 
     hessian = sparse_hessian(objective, model, row_entries)

@@ -9,12 +9,12 @@ from jax import Array
 from scipy import sparse
 
 from ... import _arrays as xp
-from ...geometry.coordinates import Coordinates, blocks, right_multiplication
-from ...geometry.factorisation import MOST_FILL, Factor, Ordering
 from ...geometry.space import Space
 from ...geometry.vectors import Operator, Vector, flattened, unflattened
 from ...objectives.objective import TracedCost
-from ...objectives.sparse_hessian import SparseHessian
+from ...sparse.coordinates import Coordinates, blocks, right_multiplication
+from ...sparse.factorisation import MOST_FILL, Factor, Ordering
+from ...sparse.hessian import SparseHessian
 from ...tracing.callbacks import call_back
 from .systems import FLOOR, Linearisation, NewtonSystem
 

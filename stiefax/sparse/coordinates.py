@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .space import Space
-from .stacks import block_size, is_small
-from .vectors import Vector
+from ..geometry.space import Space
+from ..geometry.stacks import block_size, is_small
+from ..geometry.vectors import Vector
 
 
 def _places(space: Space) -> tuple[list[np.ndarray], int]:

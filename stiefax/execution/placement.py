@@ -10,8 +10,8 @@ from .._types import Jit, PyTree
 from ..objectives.external import ExternalCost
 from ..objectives.objective import TracedCost
 from ..objectives.problem import UNLIMITED
+from ..solvers.task import Task
 from ..tracing.host import Account, suits_host
-from .task import Task
 
 # The host spends some 0.6 ms more on an evaluation than the compiled loop, and as much again for so
 # many entries of the point. A compilation takes about 2.5 s. Terms lengthen both alike.

@@ -14,16 +14,16 @@ from ..methods.base import Method
 from ..objectives.entry import takes_cost
 from ..objectives.objective import TracedCost
 from ..objectives.preparation import prepare
+from ..solvers.implicit import differentiable_solve
+from ..solvers.result import Result, Status
+from ..solvers.settings import make_settings
+from ..solvers.task import Task
 from ..terms.kinds import Term
 from ..tracing.compiling import is_direct, run_compiled
 from .direct import DirectSolve
-from .execution import Placement, check_jit
-from .implicit import differentiable_solve
 from .monitor import Monitor, deadline_after, ended, refuse_when_traced
+from .placement import Placement, check_jit
 from .progress import StepBar
-from .result import Result, Status
-from .settings import make_settings
-from .task import Task
 
 
 @takes_cost

@@ -19,9 +19,9 @@ from scipy.sparse import csr_array
 from .. import _arrays as xp
 from .._values import is_traced
 from ..geometry.vectors import Operator, Vector, flattened, unflattened
+from ..objectives.objective import Objective
 from ..tracing.compiling import split
-from ..tracing.sparsity import TooDense, jacobian_pattern
-from .objective import Objective
+from .pattern import TooDense, jacobian_pattern
 
 Product = Callable[[Objective, Vector, Vector], Vector]
 

@@ -16,10 +16,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from ...geometry import stiefel
-from ...geometry.linalg import gram, matmul
-from ...geometry.vectors import Vector, add, flattened, subtract, unflattened
-from ...objectives.objective import TracedCost
+from ..geometry import stiefel
+from ..geometry.linalg import gram, matmul
+from ..geometry.vectors import Vector, add, flattened, subtract, unflattened
+from ..objectives.objective import TracedCost
 
 Multipliers = Sequence[np.ndarray | None]  # K for each stack; None stands for zero
 FLOAT = np.dtype(float)

@@ -18,17 +18,17 @@ from jax import Array
 from .. import _arrays as xp
 from .._types import PyTree
 from ..objectives.problem import UNLIMITED
+from ..solvers.inner import InnerLoop, InnerState, Limits, is_due
+from ..solvers.loop import Driver, as_tuned
+from ..solvers.result import Result, Status
+from ..solvers.state import UNTESTED, SolverState, initial_state, result_of
+from ..solvers.switching import Revision
+from ..solvers.task import Task
+from ..solvers.termination import InnerSetup, termination_test
 from ..tracing.compiling import Work, run_compiled
 from ..tracing.host import run_on_host, to_device, to_host
-from .driver import Driver, as_tuned
-from .execution import CHUNK, ChunkSize, Placement
-from .inner import InnerLoop, InnerState, Limits, is_due
 from .monitor import Monitor, ended, interruptible, unstarted
-from .result import Result, Status
-from .revision import Revision
-from .state import UNTESTED, SolverState, initial_state, result_of
-from .task import Task
-from .termination import InnerSetup, termination_test
+from .placement import CHUNK, ChunkSize, Placement
 
 Chunk: TypeAlias = tuple[InnerState, SolverState, Callable[[], Result]]  # the state after one
 

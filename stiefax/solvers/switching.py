@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from .. import _arrays as xp
+from ..execution.placement import Placement
 from ..methods.newton.selection import ROW_ENTRIES, first_review, sparse_system
 from ..objectives.precision import PRECISION_EVALUATIONS, is_measurable, rounds_to_single
 from ..objectives.problem import UNLIMITED
 from ..tracing.host import suits_host
-from .execution import Placement
 from .state import NO_PROGRESS, SolverState
 from .task import Task
 

@@ -10,10 +10,10 @@ from .._devices import memory, platform
 from .._tuning import tunable
 from .._types import PyTree
 from ..geometry.vectors import Vector
-from .driver import traced_solve
-from .result import Result
-from .settings import history_bytes
-from .task import Task
+from ..solvers.loop import traced_solve
+from ..solvers.result import Result
+from ..solvers.settings import history_bytes
+from ..solvers.task import Task
 
 _POINTS_PER_SOLVE = 40  # working memory of a solve, in points
 _CPU_BYTES = 2**28  # for one batch

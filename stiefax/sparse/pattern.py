@@ -18,9 +18,9 @@ from scipy.sparse import csr_array, eye_array, vstack
 
 from .._types import PyTree
 from .._values import is_traced
-from .compiling import merge, split
-from .interpreter import Scope, bind, inlined
-from .jaxprs import ELEMENTWISE, Equation, Jaxpr, Variable, size, without_constants
+from ..tracing.compiling import merge, split
+from ..tracing.interpreter import Scope, bind, inlined
+from ..tracing.jaxprs import ELEMENTWISE, Equation, Jaxpr, Variable, size, without_constants
 
 
 class TooDense(Exception):

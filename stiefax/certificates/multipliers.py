@@ -10,8 +10,8 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from ...geometry.linalg import adjoint, gram, hermitian
-from ...geometry.vectors import flattened, unflattened
+from ..geometry.linalg import adjoint, gram, hermitian
+from ..geometry.vectors import flattened, unflattened
 from .lagrangian import FLOAT, Multipliers, Reduced
 
 # Maps K and a count to a lower bound on the least eigenvalue, and so many lowest eigenvectors.

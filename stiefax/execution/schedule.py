@@ -19,15 +19,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 from .._devices import platform
 from .._types import PyTree
 from ..objectives.problem import UNLIMITED
-from ..solvers.direct import DirectSolve
-from ..solvers.execution import Placement, seconds_per_evaluation
-from ..solvers.monitor import Monitor, interruptible
 from ..solvers.result import Result, Status
 from ..solvers.state import SolverState
 from ..solvers.task import Task
 from ..tracing.compiling import Work, run_compiled
 from ..tracing.host import to_host
 from .blocks import Plan, solve_block
+from .direct import DirectSolve
+from .monitor import Monitor, interruptible
+from .placement import Placement, seconds_per_evaluation
 from .results import Results, as_slice, empty_rows, is_key
 from .threads import as_configured
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._types import PyTree
-from ..solvers.monitor import unstarted
 from ..solvers.result import Result, Status, trim_history
 from ..solvers.task import Task
+from .monitor import unstarted
 
 _ALIGNMENT = 64  # bytes, as XLA asks of a buffer on a CPU
 

@@ -12,14 +12,14 @@ import scipy.optimize
 from scipy import sparse
 from scipy.sparse.linalg import lobpcg
 
-from ...geometry.coordinates import right_multiplication, rows_as_blocks
-from ...geometry.factorisation import MOST_FILL, Factor, Ordering
-from ...geometry.linalg import hermitian
-from ...geometry.space import Space
-from ...geometry.variables import without_metrics
-from ...methods.newton.selection import ROW_ENTRIES
-from ...objectives.objective import Objective
-from ...objectives.sparse_hessian import SparseHessian, sparse_hessian
+from ..geometry.linalg import hermitian
+from ..geometry.space import Space
+from ..geometry.variables import without_metrics
+from ..methods.newton.selection import ROW_ENTRIES
+from ..objectives.objective import Objective
+from ..sparse.coordinates import right_multiplication, rows_as_blocks
+from ..sparse.factorisation import MOST_FILL, Factor, Ordering
+from ..sparse.hessian import SparseHessian, sparse_hessian
 from .lagrangian import Lagrangian, Multipliers, Reduced
 from .multipliers import best_multipliers
 

@@ -16,10 +16,10 @@ from ..objectives.entry import takes_cost
 from ..objectives.external import External
 from ..objectives.preparation import prepare, trace_on
 from ..objectives.squares import LOSSES, LeastSquaresCost, Loss, SumOfSquares
+from ..solvers.result import Result
 from ..terms.kinds import Term
 from .minimize import options_in, solve
 from .monitor import deadline_after
-from .result import Result
 
 
 @takes_cost

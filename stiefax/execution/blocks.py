@@ -12,14 +12,14 @@ from jax.sharding import Mesh, PartitionSpec
 from .._devices import cores, platform
 from .._tuning import tunable
 from .._types import PyTree
-from ..solvers.batches import best_width, fitting, power_of_two_below, side_by_side
-from ..solvers.driver import traced_solve
 from ..solvers.implicit import differentiable_solve
+from ..solvers.loop import traced_solve
 from ..solvers.result import Result
 from ..solvers.state import presented
 from ..solvers.task import Task
 from ..tracing.compiling import merge, split
 from ..tracing.jaxprs import Jaxpr
+from .batches import best_width, fitting, power_of_two_below, side_by_side
 
 _BLOCK_STARTS = 512  # for each lane in a call from Python
 _SPARE_THREADS = 2  # to keep the cores busy while others are in Python

@@ -11,10 +11,10 @@ from jax import Array
 
 from .. import _arrays as xp
 from .._tuning import tunable
+from ..execution.progress import StepBar
 from ..geometry.vectors import Vector
 from ..objectives.problem import UNLIMITED
 from .inner import InnerLoop, Limits, is_due
-from .progress import StepBar
 from .result import Result
 from .state import SolverState, initial_state, packed_result
 from .task import Task

@@ -19,16 +19,16 @@ from ..methods.base import Method
 from ..objectives.entry import takes_cost
 from ..objectives.external import ExternalCost
 from ..objectives.preparation import prepare
-from ..solvers.direct import DirectSolve
-from ..solvers.execution import Placement, check_jit
-from ..solvers.monitor import Monitor, deadline_after, ended, refuse_when_traced
-from ..solvers.progress import open_bar
 from ..solvers.result import Result, Status
 from ..solvers.settings import check_history_size, make_settings
 from ..solvers.task import Task
 from ..terms.kinds import Term
 from ..tracing.compiling import is_direct, run_compiled
 from .blocks import make_plan, solve_traced
+from .direct import DirectSolve
+from .monitor import Monitor, deadline_after, ended, refuse_when_traced
+from .placement import Placement, check_jit
+from .progress import open_bar
 from .schedule import Schedule
 
 

@@ -6,18 +6,18 @@ import math
 import jax
 import numpy as np
 
-from ..._types import Args, Cost, Mask, Point
-from ..._values import check_number
-from ...geometry.generalized import with_linear_metrics
-from ...geometry.leaves import as_array, is_typed_array
-from ...geometry.linalg import epsilon
-from ...geometry.vectors import Vector
-from ...objectives.objective import TracedCost
-from ...objectives.preparation import prepare
-from ...solvers.minimize import solve
-from ...tracing.compiling import is_direct
-from ...tracing.host import to_host
-from ...tracing.programs import without_custom_derivatives
+from .._types import Args, Cost, Mask, Point
+from .._values import check_number
+from ..execution.minimize import solve
+from ..geometry.generalized import with_linear_metrics
+from ..geometry.leaves import as_array, is_typed_array
+from ..geometry.linalg import epsilon
+from ..geometry.vectors import Vector
+from ..objectives.objective import TracedCost
+from ..objectives.preparation import prepare
+from ..tracing.compiling import is_direct
+from ..tracing.host import to_host
+from ..tracing.programs import without_custom_derivatives
 
 _ROUNDING = 16  # the error of the bound, in ε times the terms of the cost
 _CRITICAL = 1e-3  # of the gap asked for: the most that the gradient may add to it unpolished

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from .._values import check_number
+from ..solvers.result import Result, Status, trim_history
+from ..solvers.state import SolverState
+from ..solvers.task import Task
 from ..tracing.callbacks import original_exceptions
 from ..tracing.host import to_device
 from .progress import StepBar
-from .result import Result, Status, trim_history
-from .state import SolverState
-from .task import Task
 
 
 def deadline_after(max_time: float | None) -> float:

@@ -1,0 +1,1 @@
+"""Sparse Hessians: their pattern, its colouring, their assembly and their factorisation."""
