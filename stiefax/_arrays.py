@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
+from ._scan import map_in_turn, scan
 from ._types import PyTree
 
 Array: TypeAlias = jax.Array  # on the host, a NumPy array or scalar
@@ -168,7 +169,7 @@ def fori_loop(count: int, step: Callable[[Array, T], T], state: T, like: object)
     """Repeat a step, in Python if the array `like` is on the host."""
     if not is_host(like):
         indices = jnp.arange(count, dtype=jnp.int32)
-        return lax.scan(lambda state, index: (step(index, state), None), state, indices)[0]
+        return scan(lambda state, index: (step(index, state), None), state, indices)[0]
     for index in range(count):
         state = step(integer(index), state)
     return state
@@ -179,7 +180,7 @@ def map_rows(
 ) -> PyTree:
     """Apply a function along the leading axis of a pytree, and stack the results."""
     if not is_host(like):
-        return jax.vmap(function)(rows) if vectorised else lax.map(function, rows)
+        return jax.vmap(function)(rows) if vectorised else map_in_turn(function, rows)
     leaves, structure = jax.tree.flatten(rows)
     results = [function(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *parts: stack(parts), *results)

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 import jax
+import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ._types import PyTree
-from ._values import is_traced
+from ._values import is_key, is_traced, with_key_dtype
 
 F = TypeVar("F", bound=Callable)
 
@@ -53,6 +54,23 @@ def partitioned_by_compiler(function: F) -> F:
         return automatically(lambda x: function(*x[2], *x[0], **x[1]), inputs)
 
     return cast(F, wrapped)
+
+
+def is_on_a_mesh(x: object) -> bool:
+    return isinstance(x, jax.Array) and not is_traced(x) and not jax.typeof(x).sharding.mesh.empty
+
+
+def unsharded(x: PyTree) -> PyTree:
+    """Return an array that lies on a mesh as a plain one, fetching what other processes hold."""
+    if not is_on_a_mesh(x):
+        return x
+    if is_key(x.dtype):
+        return with_key_dtype(unsharded(jax.random.key_data(x)), x.dtype)
+    if x.is_fully_addressable:
+        return np.asarray(x)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.asarray(process_allgather(x, tiled=True))
 
 
 def _is_explicit(x: object) -> bool:

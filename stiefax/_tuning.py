@@ -1,9 +1,11 @@
 """The one interface to `stiefax.cpu`, which speeds up a few named operations on a CPU."""
 
+import contextlib
+import contextvars
 import functools
 import importlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar, cast
 
 import jax
@@ -16,6 +18,8 @@ NEWEST_TESTED = (0, 12)
 
 F = TypeVar("F", bound=Callable)
 
+_is_off = contextvars.ContextVar("is_off", default=False)
+
 
 def tunable(plain: F) -> F:
     """Let `stiefax.cpu` replace a function for JAX arrays. The plain one defines the result."""
@@ -23,14 +27,36 @@ def tunable(plain: F) -> F:
     @functools.wraps(plain)
     def either(*args: PyTree) -> PyTree:
         tuned = None if isinstance(args[0], np.ndarray) else tuned_versions().get(plain.__name__)
-        return plain(*args) if tuned is None else tuned(plain, *args)
+        return call_tuned(tuned, plain, *args)
 
     return cast(F, either)
 
 
-def tuned_versions() -> dict[str, Callable]:
+def call_tuned(tuned: Callable | None, plain: Callable, *args: PyTree) -> PyTree:
+    """A replacement that fails gives way to the plain function, unless `STIEFAX_TUNING` is 1."""
+    if tuned is not None:
+        try:
+            return tuned(plain, *args)
+        except Exception:
+            if os.environ.get("STIEFAX_TUNING") == "1":
+                raise
+    return plain(*args)
+
+
+def tuned_versions(even_if_off: bool = False) -> dict[str, Callable]:
     """Return the replacements by name. On the plain path there are none."""
-    return _imported() if _is_wanted() and platform() == "cpu" else {}
+    is_on = even_if_off or not _is_off.get()
+    return _imported() if is_on and _is_wanted() and platform() == "cpu" else {}
+
+
+@contextlib.contextmanager
+def untuned() -> Iterator[None]:
+    """Trace plainly a program that will be read, so that no decision depends on the tuning."""
+    token = _is_off.set(True)
+    try:
+        yield
+    finally:
+        _is_off.reset(token)
 
 
 def load() -> None:

@@ -53,6 +53,17 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(dtype: np.dtype) -> bool:
+    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def with_key_dtype(data: PyTree, dtype: np.dtype | None) -> PyTree:
+    """Undo `jax.random.key_data`, if the dtype is that of a key."""
+    if dtype is None or not is_key(dtype):
+        return data
+    return jax.random.wrap_key_data(data, dtype=dtype)  # type: ignore[arg-type]
+
+
 def check_number(name: str, value: PyTree, wanted: str, holds: Callable[[float], bool]) -> None:
     """Raise unless `value` is a finite real number for which `holds` is true, or is traced."""
     if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:

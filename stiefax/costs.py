@@ -16,7 +16,6 @@ from ._types import Matrix
 from ._values import value_class
 from .geometry.leaves import as_array, floating
 from .geometry.linalg import column_inners, hermitian, hermitian_product, inner, matmul
-from .tracing.purity import Pure
 from .tracing.sparse import Sparse, as_sparse, is_sparse
 
 __all__ = ["brockett", "heterogeneous_quadratic", "penrose", "procrustes"]
@@ -113,7 +112,7 @@ def brockett(A: Matrix, mu: Matrix) -> Callable[[Array], Array]:
 
 
 @value_class
-class _Regression(Pure):
+class _Regression:
     A: Array | Sparse
     B: Array
     C: Array | None
@@ -128,16 +127,16 @@ class _Regression(Pure):
 
 
 @value_class
-class _Heterogeneous(Pure):
+class _Heterogeneous:
     As: Array
 
     def __call__(self, U: Array) -> Array:
         U, As = _promote(_point(U, self.As.shape[1], len(self.As)), self.As)
-        return jnp.sum(_quadratic_forms(As, U.T[:, :, None]))
+        return jnp.sum(_forms(As, U.T[:, :, None]))
 
 
 @value_class
-class _Separate(Pure):
+class _Separate:
     As: list
 
     def __call__(self, U: Array) -> Array:
@@ -147,13 +146,13 @@ class _Separate(Pure):
 
 
 @value_class
-class _Brockett(Pure):
+class _Brockett:
     A: Array | Sparse
     mu: Array
 
     def __call__(self, U: Array) -> Array:
         U, A = _promote(_point(U, len(self.A), len(self.mu)), self.A)
-        forms = (column_inners(U, A @ U) if isinstance(A, Sparse) else _quadratic_forms(A, U))[0]
+        forms = (column_inners(U, A @ U) if isinstance(A, Sparse) else _forms(A, U))[0]
         return jnp.sum(self.mu.astype(forms.dtype) * forms)
 
 
@@ -185,6 +184,7 @@ def _quadratic_forms_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]
 
 _product.defjvp(_product_jvp, symbolic_zeros=True)
 _quadratic_forms.defjvp(_quadratic_forms_jvp, symbolic_zeros=True)
+_forms = jax.jit(_quadratic_forms)  # or each solve would trace its derivatives, to compare them
 
 
 def _times(A: Array | Sparse, U: Array) -> Array:

@@ -9,6 +9,7 @@ from hypothesis import settings
 from stiefax.tracing import host
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("STIEFAX_TUNING", "1")  # with which a rewrite that fails is an error
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage

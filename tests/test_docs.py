@@ -80,7 +80,8 @@ def test_the_api_reference_is_complete():
     assert sorted(listed) == sorted(sx.__all__)
 
 
-LAYERS = ["tracing", "geometry", "objectives", "methods", "terms", "solvers", "landscape"]
+LAYERS = ["tracing", "geometry", "objectives", "sparse", "methods", "terms", "solvers"]
+LAYERS += ["execution", "landscape", "certificates"]
 ABOVE = {name: LAYERS[:i] for i, name in enumerate(LAYERS)} | dict.fromkeys(
     ["optim", "cpu"], LAYERS[:2]
 )
@@ -101,6 +102,6 @@ def test_imports_point_one_way(layer):
 
 
 def test_one_line_of_the_solver_assigns_converged():
-    files = [x for name in LAYERS[2:6] for x in (ROOT / "stiefax" / name).rglob("*.py")]
+    files = [x for name in LAYERS[2:8] for x in (ROOT / "stiefax" / name).rglob("*.py")]
     users = [x.name for x in files if "Status.CONVERGED)" in x.read_text("utf-8")]
     assert users == ["termination.py"]

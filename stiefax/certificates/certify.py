@@ -6,8 +6,10 @@ import math
 import jax
 import numpy as np
 
+from .. import _arrays as xp
 from .._types import Args, Cost, Mask, Point
 from .._values import check_number
+from ..execution.controls import Controls
 from ..execution.minimize import solve
 from ..geometry.generalized import with_linear_metrics
 from ..geometry.leaves import as_array, is_typed_array
@@ -15,6 +17,8 @@ from ..geometry.linalg import epsilon
 from ..geometry.vectors import Vector
 from ..objectives.objective import TracedCost
 from ..objectives.preparation import prepare
+from ..solvers.settings import Options
+from ..solvers.task import Task
 from ..tracing.compiling import is_direct
 from ..tracing.host import to_host
 from ..tracing.programs import without_custom_derivatives
@@ -139,7 +143,10 @@ def _quadratic(cost: Cost, point: Point, args: Args, constrained: Mask) -> tuple
         # The proof must rest on the values, and not on a derivative that the user has claimed.
         function = without_custom_derivatives(function)
     space = with_linear_metrics(objective.space)
-    return to_host(dataclasses.replace(objective, function=function, space=space)), arrays
+    # A cost that may round to single precision is taken to, which can only lower the bound.
+    is_single = None if objective.is_single is None else xp.TRUE
+    objective = dataclasses.replace(objective, function=function, space=space, is_single=is_single)
+    return to_host(objective), arrays
 
 
 def _feasible(cost: TracedCost, arrays: list, rounding: float) -> Vector:
@@ -159,9 +166,6 @@ def _feasible(cost: TracedCost, arrays: list, rounding: float) -> Vector:
 def _polished(cost: TracedCost, point: Vector) -> Vector:
     """Any multipliers give a bound, and those of a critical point nearby give a better one."""
     space = cost.space
-    result = solve(
-        cost, jax.tree.leaves(space.unpack(point)), math.inf, args=(), method=None, terms=(),
-        max_time=None, callback=None, progress=False, jit=False,
-        rtol=1e-12, max_evaluations=_POLISH,
-    )  # fmt: skip
+    task = Task.of(cost, Options(rtol=1e-12, max_evaluations=_POLISH))
+    result = solve(task, jax.tree.leaves(space.unpack(point)), Controls(jit=False))
     return space.project(space.pack(to_host(jax.tree.leaves(result.point))))

@@ -6,7 +6,7 @@ wholly understand. Some rest on interfaces of JAX and XLA that are not stable.
 
 from collections.abc import Callable
 
-from . import lanes, operations, options, rolling, rows, sparse
+from . import costs, lanes, operations, options, sparse
 
 VERSIONS: dict[str, Callable] = {
     "hermitian_product": operations.hermitian_product,
@@ -16,9 +16,7 @@ VERSIONS: dict[str, Callable] = {
     "matrix_product": operations.matrix_product,
     "partial_pivots": operations.partial_pivots,
     "qr": operations.qr,
-    "run_jaxpr": rolling.run_jaxpr,
-    "run_loop": rows.run_loop,
-    "run_transposed": rows.run_transposed,
+    "run_jaxpr": costs.run_jaxpr,
     "side_by_side": lanes.side_by_side,
     "sparse_product": sparse.sparse_product,
     "sums": operations.sums,

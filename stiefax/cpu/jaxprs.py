@@ -1,4 +1,4 @@
-"""Run a traced program one equation at a time, so that a rule can change how each is done."""
+"""The parts of traced programs that several rewrites need."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,10 +6,9 @@ from typing import NamedTuple
 import jax
 
 from .._types import PyTree
+from ..tracing import jaxprs
 from ..tracing.jaxprs import Equation, Jaxpr, size
 from .equations import understood
-
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 def rewritten(function: Callable, run: Callable[[Jaxpr, list], Sequence], *args: PyTree) -> PyTree:
@@ -18,10 +17,9 @@ def rewritten(function: Callable, run: Callable[[Jaxpr, list], Sequence], *args:
     return jax.tree.unflatten(jax.tree.structure(shapes), run(program, jax.tree.leaves(args)))
 
 
-def callee(equation: Equation) -> Jaxpr:
-    """Return the program that an equation calls, or None. Running it drops custom derivatives."""
-    key = _CALLS.get(understood(equation) or "")
-    return key and equation.params[key]
+def callee(equation: Equation) -> Jaxpr | None:
+    """Return the program that an equation calls, if a rewrite may look into it."""
+    return jaxprs.callee(equation) if understood(equation) else None
 
 
 class Loop(NamedTuple):

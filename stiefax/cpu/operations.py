@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .. import _arrays as xp
 from ..geometry import linalg
 from ..geometry.householder import library_qr
 from ..geometry.pivots import is_small
@@ -86,7 +87,7 @@ def _eliminated(X: Array) -> Array:
         return jnp.where(rows == k, row, jnp.where(columns == k, 0, X) - column * row)
 
     if X.shape[-1] > _UNROLLED_INVERSE:
-        return lax.fori_loop(0, X.shape[-1], eliminate, X)
+        return xp.fori_loop(X.shape[-1], eliminate, X, like=X)
     return functools.reduce(lambda X, k: eliminate(k, X), range(X.shape[-1]), X)
 
 

@@ -9,9 +9,8 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr
 
-from ..tracing.interpreter import bind, evaluate
+from ..tracing.interpreter import bind, evaluate, retraced
 from ..tracing.jaxprs import Equation, nested
 from .equations import understood
 from .jaxprs import callee, kept_axes
@@ -35,11 +34,8 @@ def apply(equation: Equation, inputs: list) -> list:
     if program := callee(equation):
         return evaluate(program, inputs, apply)
     keys = {"cond_jaxpr", "body_jaxpr", "jaxpr", "branches"} & equation.params.keys()
-    return bind(equation, inputs, **{k: jax.tree.map(_retraced, equation.params[k]) for k in keys})
-
-
-def _retraced(program: ClosedJaxpr) -> ClosedJaxpr:
-    return jax.make_jaxpr(lambda *inputs: evaluate(program, inputs, apply))(*program.in_avals)
+    bodies = {key: equation.params[key] for key in keys}
+    return bind(equation, inputs, **jax.tree.map(lambda body: retraced(body, apply), bodies))
 
 
 def sides(product: Equation) -> tuple[int, int, int]:

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal
 
 from .._types import PyTree
-from ..tracing.extremes import apply
-from ..tracing.interpreter import Scope
+from ..tracing.interpreter import Rule, Scope
 from ..tracing.jaxprs import Equation, Jaxpr, Variable, nested
 from .equations import understood
 from .jaxprs import sizes
@@ -28,9 +27,12 @@ class _Slice(NamedTuple):
     row: int
 
 
-def run_jaxpr(plain: Callable, jaxpr: Jaxpr, inputs: list) -> list:
-    if len(jaxpr.eqns) < _LONG or jaxpr.effects:
-        return plain(jaxpr, inputs)
+def is_long(jaxpr: Jaxpr) -> bool:
+    return len(jaxpr.eqns) >= _LONG and not jaxpr.effects
+
+
+def rolled(jaxpr: Jaxpr, inputs: list, apply: Rule) -> list:
+    """Evaluate a jaxpr without constants or effects, with a rule for each equation."""
     scope, parts = Scope(ClosedJaxpr(jaxpr, []), inputs), {}
 
     def whole(value: PyTree) -> PyTree:

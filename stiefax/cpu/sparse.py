@@ -8,16 +8,17 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._scan import scan
 from .._types import PyTree
 from ..tracing.sparse import RowTable, Sparse
 
 _UNROLL = 4  # columns of the table in one pass over the result
 
-_product = Primitive("sparse_product")
+_product = Primitive("ellpack_product")
 
 
 def sparse_product(plain: Callable, matrix: Sparse, X: Array) -> Array:
@@ -42,7 +43,7 @@ def _by_rows(entries: Array, _: Array, __: Array, X: Array, *tables: Array, rows
         return total + slot[0][:, None] * take(columns, slot[1]), None
 
     zeros = jnp.zeros((values.shape[1], columns.shape[1]), X.dtype)
-    pieces = lax.scan(add, zeros, (values, table.columns), unroll=_UNROLL)[0]
+    pieces = scan(add, zeros, (values, table.columns), unroll=_UNROLL)[0]
     whole = pieces[:rows].at[table.owners].add(pieces[rows:], indices_are_sorted=True)
     return whole.reshape(rows, *X.shape[1:])
 

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .._devices import cores, platform
+from .._scan import map_in_turn
 from .._tuning import tunable
 from .._types import PyTree
-from ..solvers.implicit import differentiable_solve
 from ..solvers.loop import traced_solve
 from ..solvers.result import Result
 from ..solvers.state import presented
@@ -20,6 +20,7 @@ from ..solvers.task import Task
 from ..tracing.compiling import merge, split
 from ..tracing.jaxprs import Jaxpr
 from .batches import best_width, fitting, power_of_two_below, side_by_side
+from .traced import solve_in_a_program
 
 _BLOCK_STARTS = 512  # for each lane in a call from Python
 _SPARE_THREADS = 2  # to keep the cores busy while others are in Python
@@ -53,7 +54,9 @@ class Plan:
 def make_plan(task: Task, count: int, width: int | None, mesh: Mesh | None, traced: bool) -> Plan:
     """Size the batches for the device. Under a JAX transformation one block holds all starts."""
     # XLA runs the small kernels of one program on one core, and separate calls side by side.
-    threads = cores() if platform() == "cpu" and mesh is None and not traced else 1
+    # With a callback on every core, JAX 0.10 has no thread left to hand over their arrays.
+    calls_back = any(program.leaves_jax for program in task.programs)
+    threads = cores() if platform() == "cpu" and not (mesh or traced or calls_back) else 1
     share = math.ceil(count / (mesh.size if mesh else threads))
     width = min(width or best_width(task, False), power_of_two_below(2 * share - 1))
     turns = math.ceil(share / width)  # starts for each lane
@@ -62,7 +65,7 @@ def make_plan(task: Task, count: int, width: int | None, mesh: Mesh | None, trac
     # Several blocks for each thread, so that they even out. Powers of two limit compilations.
     turns = 1 if task.settings.history else min(power_of_two_below(turns // 4), _BLOCK_STARTS)
     program = task.cost.function.program
-    depth = 0 if mesh else lane_depth(task.space.entries, width, count, program.jaxpr)
+    depth = 0 if mesh or calls_back else lane_depth(task.space.entries, width, count, program.jaxpr)
     if not depth:
         return Plan(width, 1, turns, mesh, threads)
     depth = max(min(turns, depth, fitting(task) // width), 1)
@@ -100,9 +103,9 @@ def solve_traced(plan: Plan, starts: list, atol: Array, task: Task) -> Result:
 
     def on_device(batch: PyTree, task: Task) -> Result:
         def one(start: list, atol: Array) -> Result:
-            return differentiable_solve(task.with_settings(atol=atol), start)
+            return solve_in_a_program(task.with_settings(atol=atol), start)
 
-        return _by_chunks(plan, lax.map, one, jax.vmap(one), batch)
+        return _by_chunks(plan, map_in_turn, one, jax.vmap(one), batch)
 
     return _on_each_device(plan.mesh, on_device, (starts, atol), task)
 

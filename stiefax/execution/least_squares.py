@@ -11,15 +11,16 @@ from .._types import Args, Jit, Mask, Point, PyTree, Scalar
 from .._values import check_number
 from ..geometry.space import Space
 from ..methods.base import Method
-from ..methods.newton.method import LevenbergMarquardt
 from ..objectives.entry import takes_cost
 from ..objectives.external import External
 from ..objectives.preparation import prepare, trace_on
 from ..objectives.squares import LOSSES, LeastSquaresCost, Loss, SumOfSquares
 from ..solvers.result import Result
+from ..solvers.settings import Options
+from ..solvers.task import Task
 from ..terms.kinds import Term
-from .minimize import options_in, solve
-from .monitor import deadline_after
+from .controls import Controls
+from .minimize import solve
 
 
 @takes_cost
@@ -48,8 +49,9 @@ def least_squares(
     """Minimise ½Σ s²ρ(|r|²/s²) over the entries r of `residual(x, *args)`, with s = `f_scale`.
 
     It takes the steps of Levenberg and Marquardt (Nocedal and Wright, section 10.3), with a dense
-    or a sparse matrix as `Newton` does. If neither is affordable it takes those of `AdaptiveLBFGS`.
-    Derivatives pass through it as through `minimize`.
+    or a sparse matrix as `Newton` does. If neither is affordable, or JAX can differentiate the
+    residual only in reverse mode, it takes those of `AdaptiveLBFGS`. Derivatives pass through it
+    as through `minimize`.
 
     Args:
         residual: A JAX function that returns an array or a pytree of arrays, real or complex.
@@ -80,7 +82,8 @@ def least_squares(
         >>> print(f"{result.point[0]:.4f} {result.value:.4f}")
         0.6000 8.0000
     """
-    deadline = deadline_after(max_time)
+    controls = Controls(jit, max_time, callback, progress)
+    options = Options(method, terms, rtol, atol, max_steps, max_evaluations, history)
     if not callable(residual) or isinstance(residual, External):
         raise TypeError(f"residual must be a JAX function of the point, but it is {residual!r}.")
     if not callable(loss) and loss not in LOSSES:
@@ -93,9 +96,7 @@ def least_squares(
     squares = SumOfSquares(function, f_scale, rho, bool(has_aux))
     cost, arrays = prepare(squares, x0, (), constrained, has_aux)
     cost = LeastSquaresCost(cost.function, cost.space, cost.has_aux, cost.is_single, squares)
-    if method is None:
-        method = LevenbergMarquardt.where_affordable(cost)
-    return solve(cost, arrays, deadline, **options_in(locals()))
+    return solve(Task.of(cost, options, args, arrays), arrays, controls)
 
 
 def _check_output(output: PyTree, has_aux: bool) -> None:

@@ -1,29 +1,30 @@
 """The public entry to the solver: check the arguments, run, and report a bad start."""
 
 import contextlib
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Literal
 
-import numpy as np
+import jax
 
+from .. import _arrays as xp
 from .._sharding import partitioned_by_compiler
-from .._types import Args, Cost, Jit, Mask, Point, PyTree, Scalar
+from .._types import Args, Cost, Jit, Mask, Point, Scalar
 from ..geometry.points import check_projectable
 from ..methods.base import Method
 from ..objectives.entry import takes_cost
-from ..objectives.objective import TracedCost
 from ..objectives.preparation import prepare
-from ..solvers.implicit import differentiable_solve
 from ..solvers.result import Result, Status
-from ..solvers.settings import make_settings
+from ..solvers.settings import Options
 from ..solvers.task import Task
 from ..terms.kinds import Term
 from ..tracing.compiling import is_direct, run_compiled
-from .direct import DirectSolve
-from .monitor import Monitor, deadline_after, ended, refuse_when_traced
-from .placement import Placement, check_jit
+from ..tracing.host import snapshot
+from .controls import Controls
+from .direct import solve_directly
+from .monitor import Monitor, ended, for_the_user, interruptible, unstarted
+from .placement import Placement
 from .progress import StepBar
+from .traced import solve_in_a_program
 
 
 @takes_cost
@@ -76,7 +77,8 @@ def minimize(
         progress: Whether to show a progress bar.
         jit: `True` compiles the solver's loop, which takes seconds and then runs fastest. `False`
             steps in Python, and compiles only the cost and its derivatives. `"auto"` steps in
-            Python until solves of this problem have cost about one compilation.
+            Python until solves of this problem have cost about one compilation. In a direct call,
+            an external cost and a sparse factorisation always step in Python.
 
     Returns:
         A `Result`. Check its `converged` before you use its `point`.
@@ -92,48 +94,31 @@ def minimize(
         >>> print(result.converged, f"{result.value:.4f}")
         True 3.0000
     """
-    deadline = deadline_after(max_time)
-    return solve(*prepare(cost, x0, args, constrained, has_aux), deadline, **options_in(locals()))
+    controls = Controls(jit, max_time, callback, progress)
+    options = Options(method, terms, rtol, atol, max_steps, max_evaluations, history)
+    objective, arrays = prepare(cost, x0, args, constrained, has_aux)
+    return solve(Task.of(objective, options, args, arrays), arrays, controls)
 
 
-_OPTIONS = inspect.signature(minimize).parameters.keys() - {"cost", "x0", "constrained", "has_aux"}
+def solve(task: Task, arrays: list, controls: Controls) -> Result:
+    """Do as `minimize`, from the arrays of a user's start."""
+    if not is_direct((task, arrays)):
+        controls.check_traced()
+        return run_compiled(solve_in_a_program, task, arrays, controls.progress)
+    bar = StepBar() if controls.progress else None
+    monitor = Monitor(controls.deadline, controls.callback, bar)
 
+    def so_far() -> Result:
+        result = monitor.result() if monitor.has_begun else unstarted(task, arrays, Status.STOPPED)
+        return for_the_user(ended(result, Status.STOPPED))
 
-def options_in(arguments: dict[str, PyTree]) -> dict[str, PyTree]:
-    """Pick the options of `solve` from the arguments of a function that takes `minimize`'s."""
-    return {name: arguments[name] for name in _OPTIONS}
-
-
-def solve(
-    cost: TracedCost,
-    arrays: list,
-    deadline: float,
-    *,
-    args: Args,
-    method: Method | None,
-    terms: Sequence[Term],
-    max_time: float | None,
-    callback: Callable[[Result], object] | None,
-    progress: bool,
-    jit: Jit,
-    **settings: PyTree,
-) -> Result:
-    """Do as `minimize`, with a cost that has been traced."""
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of a Result, but it is {callback!r}.")
-    task = Task.of(cost, make_settings(cost.space, **settings), method, terms, args, arrays)
-    is_traced = not is_direct((task, arrays))
-    check_jit(jit, is_traced)
-    if is_traced:
-        refuse_when_traced(callback=callback, max_time=max_time)
-        return run_compiled(
-            differentiable_solve, task.with_settings(progress=bool(progress)), arrays
-        )
-    bar = StepBar() if progress else None
-    with bar or contextlib.nullcontext():
-        placement = Placement(jit, task, arrays, max_time)
-        direct = DirectSolve(task, arrays, placement, Monitor(deadline, callback, bar))
-        result = ended(direct.run(), direct.stop or Status.STOPPED)
-    if np.asarray(result.status) == Status.INVALID_START:
+    with bar or contextlib.nullcontext(), interruptible(so_far):
+        placement = Placement(controls, task, arrays)
+        result = solve_directly(snapshot(task), arrays, placement, monitor)
+    status = xp.fetched(result.status)
+    if status == Status.INVALID_START:
         check_projectable(task.space, arrays, "x0")
-    return result
+    if status == Status.NON_FINITE and (jax.debug_nans.value or jax.debug_infs.value):
+        # The solver's own programs run without those checks. Here JAX can name the operation.
+        jax.grad(lambda x: task.cost(x)[0])(task.space.pack(jax.tree.leaves(result.point)))
+    return for_the_user(result)

@@ -9,31 +9,12 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from .._values import check_number
+from .. import _arrays as xp
 from ..solvers.result import Result, Status, trim_history
-from ..solvers.state import SolverState
 from ..solvers.task import Task
 from ..tracing.callbacks import original_exceptions
 from ..tracing.host import to_device
 from .progress import StepBar
-
-
-def deadline_after(max_time: float | None) -> float:
-    if max_time is None:
-        return math.inf
-    check_number("max_time", max_time, "a non-negative number of seconds or None", lambda x: x >= 0)
-    if jax.process_count() > 1:
-        raise ValueError("max_time cannot stop several processes alike. Use max_evaluations.")
-    return time.perf_counter() + float(max_time)
-
-
-def refuse_when_traced(**options: object) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise TypeError(
-                f"{name} needs Python during the solve, so it does not work under jit, vmap or "
-                "grad. Call the solve directly, or use max_evaluations and history."
-            )
 
 
 @contextlib.contextmanager
@@ -48,13 +29,17 @@ def interruptible(so_far: Callable[[], Result]) -> Iterator[None]:
 
 
 def ended(result: Result, status: Status) -> Result:
-    """Return the result in JAX arrays, with this status for each solve that has none yet."""
-    codes = np.asarray(result.status)
-    if (codes < 0).any():
-        codes = np.where(codes < 0, np.int32(status), codes)
-        if isinstance(result.status, jax.Array):
-            codes = jax.device_put(codes, result.status.sharding)
-        result = dataclasses.replace(result, status=codes)
+    """Return the result of one solve, with this status if it has none yet."""
+    if xp.fetched(result.status) >= 0:
+        return result
+    code = xp.integer(status.value)
+    if isinstance(result.status, jax.Array):
+        code = jax.device_put(code, result.status.sharding)
+    return dataclasses.replace(result, status=code)
+
+
+def for_the_user(result: Result) -> Result:
+    """Return a result in JAX arrays, without the unused entries of its history."""
     return to_device(trim_history(result))
 
 
@@ -66,7 +51,7 @@ def unstarted(task: Task, arrays: list, status: Status) -> Result:
 
 
 class Monitor:
-    """Sees a solve between its steps, and may stop it. It never changes the path."""
+    """Sees one solve between its steps, and may stop it. It never changes the iterates."""
 
     def __init__(
         self,
@@ -75,19 +60,32 @@ class Monitor:
         bar: StepBar | None = None,
     ) -> None:
         self.deadline, self.callback, self.bar = deadline, callback, bar
-        self.steps_shown, self.errors = 0, np.geterr()
+        self._steps_shown = 0
+        self._latest: Callable[[], Result] | None = None
 
-    def review(self, state: SolverState, result: Callable[[], Result]) -> Status | None:
-        """Return the status with which to stop, if any. `result` gives that of the solve so far."""
+    @property
+    def has_begun(self) -> bool:
+        return self._latest is not None
+
+    def keep(self, result: Callable[[], Result]) -> None:
+        """A result takes as long as a step, so it is made only if it is asked for."""
+        self._latest = result
+
+    def result(self) -> Result:
+        """Return that of a solve that `has_begun`. Its status is negative until the end."""
+        assert self._latest is not None
+        return self._latest()
+
+    def review(self, steps: xp.Array) -> Status | None:
+        """Return the status with which to stop, if any."""
         if self.bar:
-            shown = result()
+            shown = self.result()
             self.bar.show(shown.steps, shown.value, shown.grad_norm)
-        if self.callback is not None and (steps := int(state.steps)) > self.steps_shown:
-            self.steps_shown, so_far = steps, ended(result(), Status.STOPPED)
+        if self.callback is not None and int(steps) > self._steps_shown:
+            self._steps_shown = int(steps)
             try:
-                with np.errstate(**self.errors):
-                    if self.callback(so_far):
-                        return Status.STOPPED
+                if self.callback(for_the_user(ended(self.result(), Status.STOPPED))):
+                    return Status.STOPPED
             except StopIteration:
                 return Status.STOPPED
         return Status.MAX_TIME if time.perf_counter() >= self.deadline else None

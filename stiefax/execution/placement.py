@@ -6,12 +6,12 @@ import time
 import jax
 import numpy as np
 
-from .._types import Jit, PyTree
-from ..objectives.external import ExternalCost
+from .._types import PyTree
 from ..objectives.objective import TracedCost
 from ..objectives.problem import UNLIMITED
 from ..solvers.task import Task
 from ..tracing.host import Account, suits_host
+from .controls import Controls
 
 # The host spends some 0.6 ms more on an evaluation than the compiled loop, and as much again for so
 # many entries of the point. A compilation takes about 2.5 s. Terms lengthen both alike.
@@ -28,33 +28,32 @@ _PER_ENTRY = 2e-9  # seconds, for an entry that a compiled step reads or writes
 _FIRST_CHUNK = 2000  # evaluations at most, in case the guess is far off
 
 
-def check_jit(jit: Jit, is_traced: bool) -> None:
-    if not isinstance(jit, bool | np.bool_) and not (isinstance(jit, str) and jit == "auto"):
-        raise ValueError(f'jit must be "auto", True or False, but it is {jit!r}.')
-    if is_traced and not jit:
-        raise TypeError(
-            "jit=False steps in Python, so it does not work under jit, vmap or grad. Call the "
-            'solve directly, or leave jit="auto".'
-        )
-
-
 class Placement:
-    """Decides whether the solves of one call run on the host, and for how many evaluations."""
+    """Decides whether the solves of one call run on the host, and for how many evaluations.
+
+    The `solves` may be one after another, or with `batched` side by side in another program.
+    """
 
     def __init__(
-        self, jit: Jit, task: Task, inputs: PyTree, max_time: float | None, solves: int = 1
+        self,
+        controls: Controls,
+        task: Task,
+        inputs: PyTree,
+        solves: int = 1,
+        batched: bool = False,
     ) -> None:
-        self.account, self.is_fixed, self.solves = Account(), True, solves
+        self.account, self.is_fixed = Account(), True
         self.share = (1 + task.space.entries / _ENTRIES) / _EVALUATIONS_PER_COMPILATION
-        if not isinstance(jit, str):
-            self.on_host = not jit
-        elif isinstance(task.cost, ExternalCost):  # a callback costs more than the host's step
+        if task.calls_numpy:  # a callback costs more than the host's step
             self.on_host = True
-        elif not suits_host((task, inputs)):
+        elif not isinstance(controls.jit, str):
+            self.on_host = not controls.jit
+        elif controls.mesh is not None or not suits_host((task, inputs)):
             self.on_host = False
         else:
-            self.account = Account.of(Placement, task, solves > 1)
-            self.is_fixed = max_time is not None and max_time < _AMPLE_TIME and solves == 1
+            self.account = Account.of(Placement, task, batched)
+            is_short = controls.max_time is not None and controls.max_time < _AMPLE_TIME
+            self.is_fixed = is_short and solves == 1
             expected = 0 if self.is_fixed else solves * _USUAL_EVALUATIONS * self.share
             self.on_host = self.account.spent + expected < 1
             if not self.on_host:
@@ -65,11 +64,11 @@ class Placement:
         self.on_host &= self.is_fixed or self.account.spent < 1
 
     @property
-    def most_evaluations(self) -> int:
-        """Those after which a single solve has cost as much as compiling its inner loop."""
-        return (
-            UNLIMITED if self.is_fixed or self.solves > 1 else math.ceil(_INNER_LOOP / self.share)
-        )
+    def host_evaluations(self) -> int:
+        """Those after which the next solve has cost as much as compiling its inner loop."""
+        if not self.on_host:
+            return 0
+        return UNLIMITED if self.is_fixed else math.ceil(_INNER_LOOP / self.share)
 
 
 def seconds_per_evaluation(cost: TracedCost) -> float:
@@ -82,12 +81,12 @@ def seconds_per_evaluation(cost: TracedCost) -> float:
 
 
 class ChunkSize:
-    """The evaluations that fill a chunk of `width` solves side by side. It changes no result."""
+    """The evaluations that fill a chunk."""
 
-    def __init__(self, cost: TracedCost, width: int) -> None:
-        handover = _HANDOVER * width * cost.space.entries
+    def __init__(self, cost: TracedCost) -> None:
+        handover = _HANDOVER * cost.space.entries
         self.seconds = min(max(CHUNK, 10 * handover), _LONGEST_CHUNK)
-        guess = self.seconds / (width * seconds_per_evaluation(cost))
+        guess = self.seconds / seconds_per_evaluation(cost)
         self.evaluations = int(min(guess, _FIRST_CHUNK)) + 1
 
     def adapt(self, began: float) -> None:

@@ -1,7 +1,6 @@
 """The results of many starts, collected on the host as they come in from several threads."""
 
 import dataclasses
-import math
 import threading
 from collections.abc import Callable
 
@@ -10,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._types import PyTree
-from ..solvers.result import Result, Status, trim_history
+from .._values import is_key, with_key_dtype
+from ..solvers.result import Result, Status, trim_history, with_true_method
 from ..solvers.task import Task
+from ..tracing.host import aligned_empty, to_host
 from .monitor import unstarted
-
-_ALIGNMENT = 64  # bytes, as XLA asks of a buffer on a CPU
 
 
 class Results:
@@ -23,7 +22,7 @@ class Results:
     def __init__(self, task: Task, starts: list, report: Callable[[int], object]) -> None:
         self.task, self.starts, self.report = task, starts, report
         self.begun = np.zeros(len(starts[0]), bool)
-        self.finished = self.begun.copy()
+        self.finished, self.has_turned = self.begun.copy(), self.begun.copy()
         self.table: PyTree = None
         self.closed = False
         self._dtypes: PyTree = None
@@ -45,6 +44,11 @@ class Results:
             self.report(int(finished.sum() - self.finished[where].sum()))
             self.begun[where], self.finished[where] = True, finished
 
+    def enter_one(self, row: int, result: Result) -> None:
+        self.has_turned[row] = result.method != self.task.method
+        result = dataclasses.replace(to_host(result), method=self.task.method)
+        self.enter(np.array([row]), jax.tree.map(lambda x: x[None], result))
+
     def close(self, status: Status) -> Result:
         """Return all results, with this status for the solves that have not finished."""
         with self._lock:
@@ -61,7 +65,9 @@ class Results:
             for store, start in zip(jax.tree.leaves(results.point), self.starts, strict=True):
                 store[waiting] = start[waiting]
         results.status[~self.finished] = status
-        return jax.tree.map(_with_dtype, jax.device_put(trim_history(results)), self._dtypes)
+        results = jax.tree.map(with_key_dtype, trim_history(results), self._dtypes)
+        results = dataclasses.replace(results, has_turned=self.has_turned)
+        return jax.device_put(with_true_method(results))
 
 
 def as_slice(rows: np.ndarray) -> np.ndarray | slice:
@@ -70,20 +76,8 @@ def as_slice(rows: np.ndarray) -> np.ndarray | slice:
 
 
 def empty_rows(count: int, like: np.ndarray) -> np.ndarray:
-    """Return room for rows like these, aligned so that JAX on a CPU takes it without a copy."""
-    shape = count, *like.shape[1:]
-    size = math.prod(shape) * like.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(like.dtype).reshape(shape)
-
-
-def is_key(dtype: np.dtype) -> bool:
-    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    return aligned_empty((count, *like.shape[1:]), like.dtype)
 
 
 def _on_host(x: jax.Array) -> np.ndarray:
     return np.asarray(jax.random.key_data(x) if is_key(x.dtype) else x)
-
-
-def _with_dtype(x: jax.Array, dtype: np.dtype) -> jax.Array:
-    return jax.random.wrap_key_data(x, dtype=dtype) if is_key(dtype) else x  # type: ignore[arg-type]

@@ -2,11 +2,11 @@
 
 A batch runs at least as long as its slowest member. So the first block shows how many evaluations
 a solve usually needs, and a later solve that exceeds this budget is broken off, to be run again
-among others as slow. Solves too long for that to be brief go in chunks, as a single one does.
-The results do not depend on any of this.
+among others as slow. A solve that outlasts every batch is run alone, as `minimize` would run it.
 """
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -18,33 +18,24 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._devices import platform
 from .._types import PyTree
+from .._values import is_key
 from ..objectives.problem import UNLIMITED
 from ..solvers.result import Result, Status
-from ..solvers.state import SolverState
+from ..solvers.switching import earliest_turn
 from ..solvers.task import Task
 from ..tracing.compiling import Work, run_compiled
-from ..tracing.host import to_host
 from .blocks import Plan, solve_block
-from .direct import DirectSolve
+from .controls import Controls
+from .direct import solve_directly
 from .monitor import Monitor, interruptible
 from .placement import Placement, seconds_per_evaluation
-from .results import Results, as_slice, empty_rows, is_key
+from .results import Results, as_slice, empty_rows
 from .threads import as_configured
 
-_BRIEF = 1.0  # seconds that a call may take at worst, by the guess of its speed
-_LEAST_BUDGET = 200  # evaluations; if they take longer than that, all solves go in chunks
+_BRIEF = 1.0  # seconds that a call on a CPU may take at worst, by the guess of its speed
+_LEAST_BUDGET = 200  # evaluations: with fewer, too many solves would outlast their batch
+_GROWTH = 8  # of the budget from pass to pass, so that the repeated work is a small part
 _GRACE = 0.25  # seconds after max_time, to evaluate the starts that were not reached
-
-
-class _Observer(Monitor):
-    """Passes on the result at each pause, and stops the solve if the answer is true."""
-
-    def __init__(self, observe: Callable[[Result], bool]) -> None:
-        super().__init__()
-        self.observe = observe
-
-    def review(self, state: SolverState, result: Callable[[], Result]) -> Status | None:
-        return Status.STOPPED if self.observe(result()) else None
 
 
 class Schedule:
@@ -52,153 +43,147 @@ class Schedule:
         self,
         task: Task,
         plan: Plan,
-        placement: Placement,
+        controls: Controls,
         starts: list,
         atol: np.ndarray,
         report: Callable[[int], object],
     ) -> None:
-        self.plan, self.placement, self.starts, self.atol = plan, placement, starts, atol
-        self.task = self._place(task, PartitionSpec())
+        self.task, self.plan, self.controls = task, plan, controls
+        self.starts, self.atol, self.deadline = starts, atol, controls.deadline
         self.results = Results(task, starts, report)
-        self.timed_out = False
+        self.alone: dict[int, Monitor] = {}  # the solves under way, by row
         self.pool = futures.ThreadPoolExecutor(plan.threads)
-        # The evaluations that each lane gets through in a brief call.
-        self.brief = int(_BRIEF / (plan.width * seconds_per_evaluation(task.cost)))
-        if plan.mesh is not None or platform() != "cpu":
-            self.brief = max(self.brief * (1 if plan.mesh else plan.width), _LEAST_BUDGET)
+        # The evaluations that each lane gets through in a brief call. An accelerator's lanes do not
+        # wait for each other.
+        in_turn = plan.width if platform() == "cpu" else 1
+        self.brief = int(_BRIEF / (in_turn * seconds_per_evaluation(task.cost)))
 
-    def run(self, deadline: float) -> Result:
-        with interruptible(lambda: self.results.close(Status.STOPPED)):
+    def run(self, planned: int) -> Result:
+        """Solve from all starts, compiled if that would pay for the `planned` number of them."""
+        with interruptible(lambda: self._close(Status.STOPPED)):
             try:
-                self._on_host(deadline)
-                if self._pending.size and not self.placement.on_host:
-                    self._solve(deadline)
-            except TimeoutError:
-                self._evaluate_the_rest(time.perf_counter() + _GRACE)
-            finally:
-                self.results.closed = True
-                self.pool.shutdown(wait=False, cancel_futures=True)
-            return self.results.close(Status.MAX_TIME)
+                self._on_host(Placement(self.controls, self.task, self.starts, planned, True))
+                self._in_batches()
+                self._one_by_one()
+            except BaseException:
+                self._cancel()
+                raise
+            return self._close(Status.MAX_TIME)
+
+    def _cancel(self) -> None:
+        self.pool.shutdown(wait=False, cancel_futures=True)
+        self.deadline = -math.inf
+        for monitor in list(self.alone.values()):
+            monitor.deadline = -math.inf
+
+    def _close(self, status: Status) -> Result:
+        self._cancel()
+        for row, monitor in list(self.alone.items()):
+            if monitor.has_begun and not self.results.finished[row]:
+                self.results.enter_one(row, monitor.result())
+        return self.results.close(status)
 
     @property
     def _pending(self) -> np.ndarray:
-        return np.flatnonzero(~self.results.finished)
+        """The starts to solve from: after the deadline, only those that have no value yet."""
+        is_late = time.perf_counter() > self.deadline
+        return np.flatnonzero(~(self.results.begun if is_late else self.results.finished))
 
-    def _on_host(self, deadline: float) -> None:
+    @property
+    def _has_work(self) -> bool:
+        return time.perf_counter() < self.deadline + _GRACE and self._pending.size > 0
+
+    def _on_host(self, placement: Placement) -> None:
         """Solve from one start after another, until that has cost as much as a compilation."""
-        for row in range(len(self.atol)):
-            if not self.placement.on_host or time.perf_counter() > deadline + _GRACE:
+        for row in self._pending if placement.on_host else ():
+            if not placement.on_host or time.perf_counter() > self.deadline + _GRACE:
                 return
-            start, task = (
-                [x[row] for x in self.starts],
-                self.task.with_settings(atol=self.atol[row]),
-            )
-            solve = DirectSolve(task, start, self.placement, Monitor(deadline))
-            try:
-                solve.run()
-            finally:
-                if solve.has_begun:
-                    self._enter_one(row, solve.result())
+            self._solve_alone(placement, row)
 
-    def _enter_one(self, row: int, result: Result) -> None:
-        result = dataclasses.replace(result, method=self.task.method)
-        self.results.enter(np.array([row]), jax.tree.map(lambda x: x[None], to_host(result)))
+    def _one_by_one(self) -> None:
+        if self._has_work:
+            placement = Placement(self.controls, self.task, self.starts, self._pending.size)
+            self._on_host(placement)
+            solve = functools.partial(self._solve_alone, placement)
+            self._in_threads(solve, list(self._pending), self.deadline + _GRACE)
 
-    def _solve(self, deadline: float) -> None:
-        plan, budget = dataclasses.replace(self.plan, stages=1), self.brief
-        if budget >= _LEAST_BUDGET:
-            if len(self.atol) > plan.threads * plan.block or plan.threads == 1:
-                budget = self._pilot(plan, deadline)
-            while self._pending.size and (budget <= self.brief or plan.mesh):
-                self._pass(plan, self._pending, budget, deadline)
-                if len(self.task.stages) > 1 and plan.stages and budget > self.task.switch_after:
-                    plan = dataclasses.replace(plan, depth=1, many=False, stages=None)
-                    budget = min(8 * budget, self.brief)
-                elif budget < self.brief and self._pending.size <= plan.threads * plan.lanes:
-                    budget = self.brief
-                else:
-                    budget = min(8 * budget, self.brief if budget < self.brief else UNLIMITED)
-        self._each(self._in_chunks, self._pending, plan.width, deadline)
+    def _solve_alone(self, placement: Placement, row: int) -> None:
+        if self.results.begun[row] and time.perf_counter() > self.deadline:
+            return  # it would get less far than it did in its batch
+        task, start = self.task.with_settings(atol=self.atol[row]), [x[row] for x in self.starts]
+        monitor = self.alone[row] = Monitor(self.deadline)
+        self.results.enter_one(row, solve_directly(task, start, placement, monitor))
+        del self.alone[row]
 
-    def _pilot(self, plan: Plan, deadline: float) -> int:
-        """Solve from a few starts, and return the budget for the others."""
+    def _in_batches(self) -> None:
+        """Raise the budget from pass to pass, up to the most that a batch may have."""
+        if not self._has_work:
+            return
+        # Only on a CPU is a solve as fast alone. A compiled batch cannot turn to Newton's method.
+        stays = self.plan.mesh is not None or platform() != "cpu"
+        most = min(UNLIMITED if stays else self.brief, earliest_turn(self.task))
+        if most < _LEAST_BUDGET:
+            return
+        plan, brief = dataclasses.replace(self.plan, stages=1), max(self.brief, _LEAST_BUDGET)
+        budget = self._pilot(plan, min(brief, most))
+        while self._pending.size and time.perf_counter() < self.deadline:
+            self._pass(plan, budget, self.deadline)
+            if len(self.task.stages) > 1 and plan.stages and budget > self.task.switch_after:
+                plan = dataclasses.replace(plan, depth=1, many=False, stages=None)
+            elif budget >= most:
+                return
+            are_few = self._pending.size <= plan.threads * plan.lanes
+            budget = min(max(_GROWTH * budget, brief * are_few), most)
+        self._pass(dataclasses.replace(self.plan, stages=1), 0, self.deadline + _GRACE)
+
+    def _pilot(self, plan: Plan, most: int) -> int:
+        """Solve from a few starts if there are many, and return the budget for the others."""
+        if len(self.atol) <= plan.threads * plan.block and plan.threads > 1:
+            return most
         rows = self._pending[: min(plan.block, 4 * plan.lanes)]
-        self._each(
-            lambda rows: self._in_one_call(plan, rows, self.brief), rows, rows.size, deadline
-        )
+        self._in_threads(functools.partial(self._solve_block, plan, most), [rows], self.deadline)
+        if not self.results.begun[rows].all():
+            return most
         used = self.results.table.evaluations[rows]
         usual = np.quantile(used[used > 2] if used.max() > 2 else used, [0.5, 0.9])
-        return min(
-            math.ceil(min(4 * usual[0], usual[1] if plan.depth == 1 else np.inf)) + 1, self.brief
-        )
+        return min(math.ceil(min(4 * usual[0], usual[1] if plan.depth == 1 else np.inf)) + 1, most)
 
-    def _pass(self, plan: Plan, rows: np.ndarray, budget: int, deadline: float) -> None:
-        most = min(
-            plan.block,
-            plan.lanes * plan.depth * max(4 * self.brief // (max(budget, 1) * plan.depth), 1),
-        )
+    def _pass(self, plan: Plan, budget: int, deadline: float) -> None:
+        if not (rows := self._pending).size:
+            return
+        turns = max(4 * self.brief // (max(budget, 1) * plan.depth), 1)
+        most = min(plan.block, plan.lanes * plan.depth * turns)
         # Short of work, send blocks partly empty: an empty chunk costs next to nothing.
         share = math.ceil(rows.size / (plan.threads * math.ceil(rows.size / (most * plan.threads))))
-        self._each(lambda rows: self._in_one_call(plan, rows, budget), rows, share, deadline)
+        blocks = [rows[i : i + share] for i in range(0, rows.size, share)]
+        self._in_threads(functools.partial(self._solve_block, plan, budget), blocks, deadline)
 
-    def _evaluate_the_rest(self, deadline: float) -> None:
-        rest, plan = np.flatnonzero(~self.results.begun), dataclasses.replace(self.plan, stages=1)
-        self.timed_out = True
-        try:
-            if self.brief < _LEAST_BUDGET:
-                self._each(self._in_chunks, rest, plan.width, deadline)
-            elif rest.size:
-                self._pass(plan, rest, 0, deadline)
-        except TimeoutError:
-            pass
-
-    def _each(self, work: Callable, rows: np.ndarray, share: int, deadline: float) -> None:
-        """Do the work on `share` rows at a time. This thread only waits, so Ctrl-C reaches it."""
+    def _in_threads(self, work: Callable, items: list, deadline: float) -> None:
+        """Do the work on each item, up to the deadline. This thread only waits, for Ctrl-C."""
         work = as_configured(work)
-        jobs = [self.pool.submit(work, rows[i : i + share]) for i in range(0, rows.size, share)]
-        try:
-            for job in jobs:
-                job.result(None if deadline == math.inf else max(deadline - time.perf_counter(), 0))
-        finally:
-            for job in jobs:
-                job.cancel()
+        jobs = [self.pool.submit(work, item) for item in items]
+        timeout = None if deadline == math.inf else max(deadline - time.perf_counter(), 0)
+        done, waiting = futures.wait(jobs, timeout, futures.FIRST_EXCEPTION)
+        for job in waiting:
+            job.cancel()
+        for job in done:
+            job.result()
 
-    def _padded(self, rows: np.ndarray, count: int, padding: float) -> tuple[list, np.ndarray]:
-        """Return starts and tolerances, filled up with the first start and with `padding`."""
-
+    def _solve_block(self, plan: Plan, budget: int, rows: np.ndarray) -> None:
         def padded(array: np.ndarray, padding: np.ndarray | float) -> np.ndarray:
-            block = empty_rows(count, array)
+            block = empty_rows(plan.block, array)
             block[: rows.size], block[rows.size :] = array[as_slice(rows)], padding
             return block
 
-        batch = [padded(x, x[rows[0]]) for x in self.starts], padded(self.atol, padding)
-        return self._place(batch, PartitionSpec("starts"))
-
-    def _in_one_call(self, plan: Plan, rows: np.ndarray, budget: int) -> None:
-        arguments = (
-            *self._padded(rows, plan.block, -1),
-            self.task,
-            np.array(min(budget, UNLIMITED), np.int32),
-        )
+        batch = [padded(x, x[rows[0]]) for x in self.starts], padded(self.atol, -1)
+        starts, atol = self._place(batch, PartitionSpec("starts"))
+        shared = self._placed_task, np.array(budget, np.int32)
         work: Work = "many" if plan.many else "once"
-        self.results.enter(rows, run_compiled(solve_block, plan, *arguments, work=work))
+        self.results.enter(rows, run_compiled(solve_block, plan, starts, atol, *shared, work=work))
 
-    def _in_chunks(self, rows: np.ndarray) -> None:
-        batched = self.plan.width > 1
-        if batched:
-            starts, atol = self._padded(rows, self.plan.width, self.atol[rows[0]])
-        else:
-            starts, atol = [x[rows[0]] for x in self.starts], self.atol[rows[0], ...]
-
-        def enter(result: Result) -> bool:
-            if batched:
-                self.results.enter(rows, result)
-            else:
-                self._enter_one(rows[0], result)
-            return self.results.closed or self.timed_out
-
-        task = self.task.with_settings(atol=atol)
-        enter(DirectSolve(task, starts, Placement(True, task, (), None), _Observer(enter)).run())
+    @functools.cached_property
+    def _placed_task(self) -> Task:
+        return self._place(self.task, PartitionSpec())
 
     def _place(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         """Put the arrays of a tree on the mesh, or on the default device."""

@@ -1,9 +1,10 @@
 """The Cholesky factor of a sparse B, as a block bidiagonal matrix that JAX can solve with."""
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .. import _arrays as xp
+from .._scan import scan
 from .._values import value_class
 from ..tracing.host import staged
 from ..tracing.sparse import Sparse
@@ -53,7 +54,7 @@ class Banded(Metric):
 
         blocks = self._blocks(V)
         rows = self.inverses, self.below, blocks
-        solved = lax.scan(substitute, xp.zeros_like(blocks[0]), rows, reverse=True)[1]
+        solved = scan(substitute, xp.zeros_like(blocks[0]), rows, reverse=True)[1]
         return self._joined(solved, V)[..., self.places, :]
 
     @property

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _arrays as xp
+from .._scan import scan
 from .._tuning import tunable
 from .linalg import gram, safe_norms, scale
 
@@ -44,8 +45,8 @@ def _reflected(X: Array) -> tuple[Array, Array]:
         v = scale(1 / safe_norms(v), v)
         return reflect(A, v), (v, jnp.where(is_zero, 0, diagonal))
 
-    vectors, diagonal = lax.scan(eliminate, X, np.arange(count, dtype=np.int32))[1]  # type: ignore[arg-type]
+    vectors, diagonal = scan(eliminate, X, np.arange(count, dtype=np.int32))[1]
     columns = lax.broadcasted_iota(np.int32, (*stack, n, count), X.ndim - 1)
     identity = (rows == columns).astype(X.dtype) + 0 * X[..., :count]  # sharded as X is
-    Q = lax.scan(lambda Q, v: (reflect(Q, v), None), identity, vectors, reverse=True)[0]
+    Q = scan(lambda Q, v: (reflect(Q, v), None), identity, vectors, reverse=True)[0]
     return Q, jnp.moveaxis(diagonal[..., 0], 0, -1)

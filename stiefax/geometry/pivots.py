@@ -6,9 +6,10 @@ matrix, comparisons with the row numbers also replace a gather and a scatter, so
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .. import _arrays as xp
+from .._scan import scan
 from .._tuning import tunable
 from .linalg import scale
 
@@ -49,7 +50,7 @@ def partial_pivots(U: Array) -> Array:
             row = jnp.sum(jnp.where(chosen[:, None], state[0], 0), axis=0, keepdims=True)
             return (state[0] - multipliers[:, None] * row, places), number(chosen)
 
-        return lax.scan(step, (U, places), np.arange(p, dtype=np.int32))[1]  # type: ignore[arg-type]
+        return scan(step, (U, places), np.arange(p, dtype=np.int32))[1]
     columns, rows = [U[:, k] for k in range(p)], []
     for k in range(p):
         chosen, multipliers, places = eliminate(k, columns[k], places)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from .. import _arrays as xp
+from .._scan import scan
 from .householder import qr
 from .linalg import (
     adjoint,
@@ -58,8 +59,8 @@ def expm(X: Array) -> Array:
     def square(E: Array, k: Array) -> tuple[Array, None]:
         return xp.where(k < halvings, matmul(E, E), E), None
 
-    E = lax.scan(horner, identity, jnp.arange(_DEGREE, 0, -1, dtype=halvings.dtype))[0]
-    E = lax.scan(square, E, jnp.arange(_HALVINGS, dtype=halvings.dtype))[0]
+    E = scan(horner, identity, jnp.arange(_DEGREE, 0, -1, dtype=halvings.dtype))[0]
+    E = scan(square, E, jnp.arange(_HALVINGS, dtype=halvings.dtype))[0]
     return xp.where(halvings > _HALVINGS, np.nan, E)
 
 

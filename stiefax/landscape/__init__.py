@@ -1,1 +1,1 @@
-"""The cost as a whole: criticality, many starts, basins and all critical points."""
+"""The cost as a whole: criticality, basins, all critical points, transitions."""

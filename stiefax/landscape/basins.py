@@ -5,14 +5,15 @@ from typing import Literal
 
 from jax.sharding import Mesh
 
-from .._types import Args, Cost, Jit, Mask, Point, PyTree, Scalar
+from .._types import Args, Cost, Jit, Mask, Point, Scalar
 from .._values import check_number, warn
+from ..execution.controls import Controls
 from ..execution.multistart import Job, job_of
-from ..geometry.space import Space
 from ..methods.base import Method
 from ..methods.lbfgs.compact import LBFGS
 from ..methods.steepest_descent import SteepestDescent
 from ..objectives.entry import takes_cost
+from ..solvers.settings import Options
 from ..terms.kinds import Term
 from .ends import Ends
 from .symmetry import Symmetry, check_symmetry
@@ -81,18 +82,19 @@ def map_basins(
     """
     if method is None:
         method = LBFGS(memory=10) if terms else SteepestDescent()
-    return solve_and_group(locals())[1]
+    controls = Controls(jit, max_time, callback, progress, batch_size, mesh)
+    options = Options(method, terms, rtol, atol, max_steps, max_evaluations, history)
+    with job_of(cost, starts, args, constrained, has_aux, options, controls) as job:
+        return solve_and_group(job, symmetry, tolerance)
 
 
-def solve_and_group(arguments: dict[str, PyTree]) -> tuple[Space, Landscape]:
-    """Solve from all starts and tabulate the end points, given the arguments of `map_basins`."""
-    symmetry, tolerance = arguments["symmetry"], arguments["tolerance"]
-    with job_of(arguments) as job:
-        check_grouping(job, symmetry, tolerance)
-        landscape = Ends(job.task.outer, job.run(), symmetry, tolerance, job.jit).table()
+def solve_and_group(job: Job, symmetry: Symmetry, tolerance: float | None) -> Landscape:
+    """Solve from all starts, and tabulate the end points."""
+    check_grouping(job, symmetry, tolerance)
+    landscape = Ends(job.task.outer, job.run(), symmetry, tolerance, job.controls.jit).table()
     if landscape.continuous.any():
         warn(FAMILY_ADVICE)
-    return job.task.space, landscape
+    return landscape
 
 
 def refuse_terms(name: str, terms: Sequence[Term]) -> None:
@@ -107,7 +109,7 @@ def check_grouping(job: Job, symmetry: Symmetry, tolerance: float | None) -> Non
     check_symmetry(symmetry)
     if tolerance is not None:
         check_number("tolerance", tolerance, "a positive number or None", lambda x: x > 0)
-    if job.traced:
+    if job.is_traced:
         raise TypeError(
             "The number of distinct points is not known in advance, so this cannot run under jit "
             "or vmap. Call it directly, or use stiefax.multistart."

@@ -9,10 +9,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._types import Args, Cost, Jit, Mask, Point, Scalar
+from ..execution.controls import Controls
+from ..execution.multistart import job_of
 from ..methods.base import Method
 from ..methods.gauss_newton import GaussNewton
 from ..objectives.entry import takes_cost
 from ..solvers.result import Cause, Result, Status
+from ..solvers.settings import Options
 from ..terms.kinds import Term
 from .basins import refuse_terms, solve_and_group
 from .symmetry import Symmetry, euler_characteristic, orbit_dimension
@@ -85,7 +88,10 @@ def critical_points(
             "critical_points takes no method: it needs one that saddles and maxima attract. "
             "To find where a descent ends, use stiefax.map_basins."
         )
-    space, landscape = solve_and_group(locals() | {"method": GaussNewton()})
+    controls = Controls(jit, max_time, callback, progress, batch_size, mesh)
+    options = Options(GaussNewton(), terms, rtol, atol, max_steps, max_evaluations, history)
+    with job_of(cost, starts, args, constrained, has_aux, options, controls) as job:
+        space, landscape = job.task.space, solve_and_group(job, symmetry, tolerance)
     landscape = dataclasses.replace(landscape, result=_with_traps_named(landscape.result))
     degenerate = (landscape.nullity != orbit_dimension(space, symmetry)).any()
     if degenerate or landscape.partial or not len(landscape):

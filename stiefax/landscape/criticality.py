@@ -23,7 +23,6 @@ from ..terms.composite import Composite
 from ..terms.kinds import Term
 from ..terms.lagrangians import Lagrangian
 from ..terms.optimality import best_lagrangian
-from ..tracing.compiling import is_direct
 from ..tracing.host import run_soonest
 
 # A check on the host takes about 1/500 of the time to compile it, and as much again for so many
@@ -106,9 +105,7 @@ def prepare_point(
 ) -> tuple[TracedCost, list]:
     """Do as `prepare`, and hold the cost to the precision that a solve would."""
     objective, arrays = prepare(cost, U, args, constrained, has_aux, "U")
-    if is_direct((objective, arrays)):
-        objective = with_measured_precision(objective, arrays)
-    return objective, arrays
+    return with_measured_precision(objective, arrays), arrays
 
 
 def is_critical(local: ScaledPoint, feasibility: Array, rtol: Scalar | None) -> Array:
@@ -120,7 +117,7 @@ def is_critical(local: ScaledPoint, feasibility: Array, rtol: Scalar | None) -> 
 
 
 def _tolerance(objective: Objective, rtol: Scalar | None) -> Array:
-    default = 1e-6 if objective.is_double else 1e-4
+    default = xp.where(objective.is_double, 1e-6, 1e-4)
     return xp.astype(default if rtol is None else rtol, objective.space.dtype)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _arrays as xp
+from .._scan import scan
 from .._sharding import partitioned_by_compiler
 from .._types import Args, Cost, Mask, Point, PyTree, Scalar
 from .._values import is_traced, static, value_class
@@ -178,7 +179,7 @@ def _twice(visit: Callable, point: Vector) -> tuple[PyTree, PyTree, Array]:
         onward, found = lax.cond(state[1], once, lambda _: blank, state[0])
         return lax.stop_gradient(onward), (found, state[1])
 
-    both, visited = lax.scan(step, (point, jnp.bool_(True)), length=2)[1]
+    both, visited = scan(step, (point, jnp.bool_(True)), length=2)[1]
     return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both), visited[1]
 
 
@@ -200,7 +201,7 @@ def _visit(
 
     # A flat direction shows a curvature of the order of the remaining gradient, or of rounding.
     largest, normal = abs(values).max(initial=0), space.total(iterate.normal_norms)
-    zero = (1e-8 if objective.is_double else 2e-5) * largest + 100 * problem.epsilon * normal
+    zero = xp.where(objective.is_double, 1e-8, 2e-5) * largest + 100 * problem.epsilon * normal
     zero += xp.minimum(4 * iterate.grad_norm, 1e-2 * largest)
     slopes, is_flat = vecmat(flattened(iterate.gradient, space.dtype), vectors), abs(values) <= zero
     slopes = slopes + xp.where(slopes < 0, -normal, normal) * problem.epsilon

@@ -1,5 +1,6 @@
 """From the end points of many solves to distinct critical points."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -11,6 +12,7 @@ from ..geometry.space import Space
 from ..geometry.vectors import add_scaled
 from ..objectives.external import ExternalCost
 from ..objectives.outer import OuterMethod
+from ..objectives.precision import with_measured_precision
 from ..solvers.result import Result
 from ..tracing.compiling import run_compiled
 from ..tracing.host import run_soonest
@@ -37,15 +39,18 @@ class Ends:
         tolerance: float | None,
         jit: Jit,
     ) -> None:
-        self.outer, self.result, self.jit = outer, result, jit
-        self.symmetry, self.given = symmetry, tolerance
-        self.least = self.guess = 1e-4 if outer.cost.is_double else 1e-3  # tolerances
+        self.result, self.jit, self.symmetry, self.given = result, jit, symmetry, tolerance
         self.rows = np.flatnonzero(result.converged)
         keep = slice(None) if self.rows.size == result.status.size else self.rows
         self.values = np.asarray(result.value)[keep]
         self.grad_norms = np.asarray(result.grad_norm)[keep]
         self.arrays = [np.asarray(x)[keep] for x in jax.tree.leaves(result.point)]
         self.duals = [np.asarray(x)[keep] for x in jax.tree.leaves(result.duals)]
+        cost = outer.cost
+        if self.rows.size:
+            cost = with_measured_precision(cost, [x[0] for x in self.arrays])
+        self.outer = dataclasses.replace(outer, cost=cost)
+        self.least = self.guess = 1e-4 if cost.is_double else 1e-3  # tolerances
 
     def inspect(self, which: np.ndarray) -> Inspection:
         arrays, duals = jax.tree.map(lambda x: x[which], (self.arrays, self.duals))

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .. import _arrays as xp
+from .._scan import map_in_turn
 from ..geometry.linalg import hermitian
 from ..geometry.space import Space
 from ..geometry.vectors import Operator, Vector, flattened, scrambled, unflattened
@@ -60,9 +61,9 @@ def _extremes(
         image = products(state[0] / xp.maximum(state[1], jnp.finfo(dtype).tiny))[1]
         return image, jnp.linalg.norm(image)
 
-    norm = lax.fori_loop(0, 20, power, (start[:, 0], jnp.linalg.norm(start[:, 0])))[1]
+    norm = xp.fori_loop(20, power, (start[:, 0], jnp.linalg.norm(start[:, 0])), like=start)[1]
     unit = xp.where(norm > 0, norm, 1)
-    accuracy = math.sqrt(epsilon) / 10
+    accuracy = epsilon**0.5 / 10
 
     def highest(sign: Array) -> tuple[Array, Array]:
         def shifted(X: Array) -> Array:
@@ -75,6 +76,6 @@ def _extremes(
             values, vectors, _ = lobpcg_standard(shifted, start, m=3000, tol=accuracy / (10 * size))
         return sign * (values - 2) * norm, vectors
 
-    values, vectors = lax.map(highest, jnp.array([-1, 1], dtype))
+    values, vectors = map_in_turn(highest, jnp.array([-1, 1], dtype))
     order = jnp.argsort(values.ravel())
     return values.ravel()[order], xp.concatenate(list(vectors), axis=1)[:, order]

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from .._types import Args, Cost, Jit, Mask, Point, Scalar
 from .._values import check_count, warn
+from ..execution.controls import Controls
 from ..execution.multistart import Job, job_of
 from ..execution.progress import open_bar
 from ..geometry.linalg import ratio
@@ -22,6 +23,7 @@ from ..methods.gradient_flow import GradientFlow
 from ..methods.saddle_search import SaddleSearch
 from ..objectives.entry import takes_cost
 from ..solvers.result import Result
+from ..solvers.settings import Options
 from ..solvers.task import Task
 from ..terms.kinds import Term
 from ..tracing.compiling import run_compiled
@@ -106,15 +108,17 @@ def transitions(
     """
     refuse_terms("transitions", terms)
     check_count("max_searches", max_searches, 1)
-    with job_of(locals()) as job:
+    controls = Controls(jit, max_time, callback, progress, batch_size, mesh)
+    options = Options(method, terms, rtol, atol, max_steps, max_evaluations, history)
+    with job_of(cost, starts, args, constrained, has_aux, options, controls) as job:
         check_grouping(job, symmetry, tolerance)
-        if np.ndim(job.atol) or job.task.settings.history:
+        if np.ndim(atol) or history:
             raise TypeError(
                 "transitions makes starts of its own, so it takes one atol and no history."
             )
-        bar = open_bar(desc="transitions", unit=" searches") if job.progress else None
+        bar = open_bar(desc="transitions", unit=" searches") if progress else None
         with contextlib.nullcontext() if bar is None else bar:
-            search = _NetworkSearch(dataclasses.replace(job, progress=False), symmetry, tolerance)
+            search = _NetworkSearch(job, symmetry, tolerance)
             network = search.run(int(max_searches), bar)
     if network.minima.continuous.any():
         warn(FAMILY_ADVICE)
@@ -127,7 +131,7 @@ class _NetworkSearch:
     def __init__(self, job: Job, symmetry: Symmetry, tolerance: float | None) -> None:
         self.job, self.symmetry, self.tolerance = job, symmetry, tolerance
         self.space, self.rng = job.task.space, np.random.default_rng(0)
-        self.first = job.run(_PLANNED)
+        self.first = job.run(_PLANNED, progress=False)
         self.evaluations = int(np.sum(np.asarray(self.first.evaluations)))
         self.descents = [self.first]
         self.searches: list[Result] = []
@@ -157,7 +161,7 @@ class _NetworkSearch:
             names = _first_of_each(minima)
             active = np.flatnonzero(empty_rounds[names] < _EMPTY_ROUNDS)
             room = (max_searches - _count(self.searches)) // _SEARCHES
-            if not active.size or room < 1 or time.perf_counter() > self.job.deadline:
+            if not active.size or room < 1 or time.perf_counter() > self.job.controls.deadline:
                 return self._network(minima, saddles, exhausted=not active.size)
             each = np.repeat(
                 active[:room],
@@ -166,19 +170,24 @@ class _NetworkSearch:
             starts, sources = self._displaced(minima, each), names[each]
 
     def _solve(self, method: Method | None, starts: list, max_steps: int | None = None) -> Result:
-        task = self.job.task
-        limit = task.settings.max_steps if max_steps is None else np.array(max_steps, np.int32)
-        settings = dataclasses.replace(task.settings, max_steps=limit)  # type: ignore[arg-type]
-        task = Task.of(task.cost, settings, method)
-        result = dataclasses.replace(self.job, task=task, starts=starts).run(_PLANNED)
+        options = self.job.options._replace(method=method)
+        task = Task.of(
+            self.job.task.cost, options._replace(max_steps=max_steps or options.max_steps)
+        )
+        result = dataclasses.replace(self.job, task=task, starts=starts).run(
+            _PLANNED, progress=False
+        )
         self.evaluations += int(np.sum(np.asarray(result.evaluations)))
         return result
 
     def _table(self, results: list[Result], index: int) -> Landscape:
-        alike = [dataclasses.replace(x, method=results[0].method, aux=None) for x in results]
+        alike = [
+            dataclasses.replace(x, method=results[0].method, aux=None, has_turned=None)
+            for x in results
+        ]
         joined = jax.device_put(jax.tree.map(lambda *x: np.concatenate(x), *alike))
         table = Ends(
-            self.job.task.outer, joined, self.symmetry, self.tolerance, self.job.jit
+            self.job.task.outer, joined, self.symmetry, self.tolerance, self.job.controls.jit
         ).table()
         return table[table.index == index]
 
@@ -186,7 +195,7 @@ class _NetworkSearch:
         """Follow the flow down both sides. If it ends on a saddle, the default leaves that."""
         inspection = inspect_all(
             self.job.task.outer,
-            self.job.jit,
+            self.job.controls.jit,
             list(map(np.asarray, jax.tree.leaves(saddles.points))),
         )
         flowed = self._solve(
@@ -202,7 +211,9 @@ class _NetworkSearch:
         parts, arrays = [], [np.asarray(x) for x in jax.tree.leaves(minima.points)]
         lengths = jax.tree.map(
             lambda x: x[0],
-            inspect_all(self.job.task.outer, self.job.jit, [x[:1] for x in arrays]).lengths,
+            inspect_all(
+                self.job.task.outer, self.job.controls.jit, [x[:1] for x in arrays]
+            ).lengths,
         )
         for first in range(0, len(which), _SEARCHES):
             points = [x[np.resize(which[first : first + _SEARCHES], _SEARCHES)] for x in arrays]

@@ -73,6 +73,11 @@ class Iteration(Method):
         """Whether it may see free leaves in the problem's lengths, and not in the user's."""
         return True
 
+    @property
+    def calls_numpy(self) -> bool:
+        """Whether a part of each step runs only on the host."""
+        return False
+
     def stages(self, cost: TracedCost, subproblem: Objective) -> tuple["Iteration", ...]:
         return (self,)
 

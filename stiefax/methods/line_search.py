@@ -108,7 +108,8 @@ def assess(
     size = space.size(iterate.point)
     curvature = ratio(step.length * abs(final_slope - initial_slope), step.norm**2, 0)
     terms = size * (problem.gradient_scale + space.total(iterate.normal_norms) + size * curvature)
-    rounding = max(problem.epsilon, epsilon(problem.objective.dtype))
+    of_value = epsilon(problem.objective.dtype)
+    rounding = xp.where(problem.epsilon > of_value, problem.epsilon, of_value)
     noise = _VALUE_ERROR * rounding * (problem.number(abs(iterate.value)) / problem.unit + terms)
     if problem.noise is not None:
         noise += 4 * size * problem.noise  # two values, each with twice the measured error

@@ -14,19 +14,28 @@ from jax import Array, lax
 from .._types import Point, PyTree
 from .._values import value_class
 from ..geometry.vectors import Vector, conjugate
+from ..tracing.hints import hint
 from ..tracing.host import OnDevice, staged
-from ..tracing.interpreter import bind, evaluate, inlined
-from ..tracing.jaxprs import Equation
+from ..tracing.interpreter import bind, evaluate
+from ..tracing.jaxprs import Equation, callee, can_be_lowered, name_of
 from .objective import Objective, TracedCost
 
 _ENTRYWISE = {"log", "log1p", "sqrt", "rsqrt", "exp", "expm1", "atan", "tanh", "cos", "sin", "pow"}
 
 
+@hint(otherwise=False)
 def can_be_convexified(objective: Objective) -> bool:
     if type(objective) is not TracedCost or not objective.has_hessian:
         return False
     program = objective.function.program
-    return program.degree.value > 2 and bool(program.operations & {*_ENTRYWISE, "div"})
+    if program.degree.value <= 2 or not program.operations & {*_ENTRYWISE, "div"}:
+        return False
+    point = tuple(
+        jax.ShapeDtypeStruct(x.shape, x.form.packed_dtype) for x in objective.space.stacks
+    )
+    return can_be_lowered(
+        jax.make_jaxpr(Convexified.hessian_product)(Convexified(objective), point, point)
+    )
 
 
 @value_class
@@ -39,7 +48,7 @@ class Convexified(OnDevice):
 
         def cost(x: Point) -> PyTree:
             inputs = [*function.data, *jax.tree.leaves(x)]
-            return evaluate(inlined(function.program.jaxpr), inputs, _rule)[0]
+            return evaluate(function.program.jaxpr, inputs, _rule)[0]
 
         def gradient(point: Vector) -> Vector:
             return conjugate(jax.grad(lambda x: cost(self.cost.space.unpack(x)))(point))
@@ -48,7 +57,9 @@ class Convexified(OnDevice):
 
 
 def _rule(equation: Equation, inputs: list) -> list:
-    name = equation.primitive.name
+    name = name_of(equation)
+    if not name.startswith("custom_") and (program := callee(equation)):
+        return evaluate(program, inputs, _rule)
     if not all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in inputs):
         return bind(equation, inputs)
     if name == "div":  # a quotient is indefinite in its two operands, so take it to first order

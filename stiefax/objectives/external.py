@@ -100,10 +100,17 @@ class External:
         traced = [x for x in jax.tree.leaves(args) if xp.is_tracer(x)]
         if traced:
             args = jax.tree.map(lambda x: _TRACED if xp.is_tracer(x) else x, args)
-        return interned(_Bound, self, _free(space), *args), traced
+        errors = _shared(tuple(np.geterr().items()))
+        return interned(_Bound, self, _free(space), errors, *args), traced
 
 
 _TRACED = object()
+
+
+@functools.cache
+def _shared(errors: tuple) -> tuple:
+    """Return one object for all equal settings of `np.errstate`."""
+    return errors
 
 
 def _free(space: Space) -> Space:
@@ -115,8 +122,8 @@ def _free(space: Space) -> Space:
 class _Bound:
     """The functions of an external cost, with their arguments. They check what they return."""
 
-    def __init__(self, cost: External, space: Space, *args: PyTree) -> None:
-        self.cost, self.space, self.args, self.errors = cost, space, args, np.geterr()
+    def __init__(self, cost: External, space: Space, errors: tuple, *args: PyTree) -> None:
+        self.cost, self.space, self.args, self.errors = cost, space, args, dict(errors)
 
     def _call(self, function: Callable, traced: Sequence[np.ndarray], *points: Point) -> PyTree:
         args, values = self.args, iter(traced)

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 
 from .. import _arrays as xp
 from .._types import PyTree
-from .._values import static, value_class
+from .._values import is_key, static, value_class
 from ..geometry.linalg import epsilon
 from ..geometry.space import Space
 from ..geometry.variables import without_metrics
@@ -33,6 +33,8 @@ _NO_GRADIENT = (
     "jax.lax.custom_root, or one of bounded length with jax.lax.scan. Give a callback its gradient "
     "with stiefax.with_gradient, or use stiefax.external. JAX said:"
 )
+
+_SINGLE = epsilon(np.float32)
 
 
 class Evaluation(NamedTuple):
@@ -65,12 +67,12 @@ class Objective(abc.ABC):
 
     @property
     def epsilon(self) -> float:
-        """The rounding level of gradients."""
+        """The rounding level of gradients. Where it is measured, it may be traced."""
         return self.space.epsilon
 
-    @functools.cached_property
-    def is_double(self) -> bool:
-        return self.epsilon < epsilon(np.float32)
+    @property
+    def is_double(self) -> xp.Flag:
+        return self.epsilon < _SINGLE
 
     @functools.cached_property
     def needs_finite_input(self) -> bool:
@@ -90,11 +92,6 @@ class Objective(abc.ABC):
     def product_calls(self) -> int:
         """The evaluations that one Hessian product makes."""
         return 1 if self.has_hessian else 2
-
-    @property
-    def product_error(self) -> float:
-        """The relative error of a Hessian product: a few roundings, or that of differences."""
-        return 8 * self.epsilon if self.has_hessian else self.epsilon ** (2 / 3)
 
     def near(self, aux: PyTree) -> Self:
         """Return the objective, warm-started for points near one where it gave `aux`."""
@@ -130,13 +127,13 @@ class Objective(abc.ABC):
         return Evaluation(rest[0], rest[1], euclidean), hessian
 
     def hessian_product(self, point: Vector, vector: Vector) -> Vector:
-        return (self._derivative if self.has_hessian else self._difference)(point, vector)
+        return (self._derivative if self.has_hessian else self.difference)(point, vector)
 
     @staged
     def _derivative(self, point: Vector, vector: Vector) -> Vector:
         return jax.jvp(lambda x: self.evaluate(x).gradient, (point,), (vector,))[1]
 
-    def _difference(self, point: Vector, vector: Vector) -> Vector:
+    def difference(self, point: Vector, vector: Vector) -> Vector:
         """Take central differences, with the step ε^(1/3) of Nocedal and Wright, section 8.1."""
         space = self.space
         lengths = zip(space.norms(vector), space.norms(point), strict=True)
@@ -155,7 +152,7 @@ class TracedCost(Objective):
     function: Traced
     space: Space
     has_aux: bool = static()
-    is_single: bool = static()  # whether it rounds to single precision inside
+    is_single: Array | None  # whether it rounds to single precision inside; None if it cannot
 
     def __call__(self, point: Vector) -> tuple[Array, PyTree]:
         output = self.function(self.space.unpack(point))
@@ -172,10 +169,11 @@ class TracedCost(Objective):
         value = outputs[0] if self.has_aux else outputs
         return self.space.dtype if value.weak_type else value.dtype
 
-    @functools.cached_property
-    def epsilon(self) -> float:  # type: ignore[override]
-        is_single = self.is_single or self.dtype.itemsize < 8
-        return max(self.space.epsilon, epsilon(np.float32) * is_single)
+    @property
+    def epsilon(self) -> float:
+        if self.is_single is not None:
+            return cast(float, xp.where(self.is_single, _SINGLE, self.space.epsilon))
+        return _SINGLE if self.dtype.itemsize < 8 else self.space.epsilon
 
     @functools.cached_property
     def in_users_coordinates(self) -> Self:
@@ -183,36 +181,12 @@ class TracedCost(Objective):
         space = without_metrics(self.space)
         return self if space is self.space else dataclasses.replace(self, space=space)
 
-    def in_single(self) -> Self:
-        return dataclasses.replace(self, is_single=True)
-
     def blank_aux(self, like: Array) -> PyTree:
         """Return zeros in the form of the auxiliary output."""
 
         def zeros(x: jax.ShapeDtypeStruct) -> Array:
-            if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+            if is_key(x.dtype):
                 return jnp.zeros_like(x)
             return xp.full(x.shape, 0, x.dtype, like)
 
         return jax.tree.map(zeros, self.function.program.outputs[1]) if self.has_aux else None
-
-
-class Differenced(Objective):
-    """A cost whose Hessian products are differences, which the host need not compile."""
-
-    def __init__(self, cost: Objective) -> None:
-        self.cost, self.space = cost, cost.space
-
-    def __call__(self, point: Vector) -> tuple[Array, PyTree]:
-        return self.cost(point)
-
-    def evaluate(self, point: Vector) -> Evaluation:
-        return self.cost.evaluate(point)
-
-    @property
-    def programs(self) -> list[Program]:
-        return self.cost.programs
-
-    @property
-    def has_hessian(self) -> bool:
-        return False

@@ -1,8 +1,13 @@
 """Find out whether a cost on float64 points works in single precision inside."""
 
-import numpy as np
+import dataclasses
 
+import numpy as np
+from jax import Array
+
+from .. import _arrays as xp
 from ..geometry.vectors import Vector, add_scaled, flattened
+from ..tracing.compiling import is_direct
 from ..tracing.host import run_on_host
 from .objective import TracedCost
 
@@ -11,39 +16,49 @@ _OFFSET = 1e-3  # of the samples from the start, which may lie on a kink
 _NOISY = 1e-9  # a third difference is about 1e-7 in float32, and 1e-15 in float64
 _WEIGHTS = np.array([1.0, -3, 3, -1])
 PRECISION_EVALUATIONS = len(_WEIGHTS)
+_SPARED = 100  # evaluations, of which the measurement is then a small part
 
 
 def is_measurable(cost: TracedCost) -> bool:
-    """Only code outside JAX must be measured. A traced program shows its precision."""
-    return cost.is_double and cost.function.program.leaves_jax
+    """Only a cost that leaves JAX or casts to a narrow type can be less precise than it seems."""
+    program = cost.function.program
+    return bool(cost.is_double) and (program.leaves_jax or program.narrows)
+
+
+def evaluations_before_measuring(cost: TracedCost) -> int:
+    """Code outside JAX is mostly slow and in float64, so a short solve is spared the samples."""
+    return _SPARED if cost.function.program.leaves_jax else 0
 
 
 def with_measured_precision(cost: TracedCost, arrays: list) -> TracedCost:
     """Return the cost with the precision that it has near the arrays of a user's point."""
-    if not is_measurable(cost):
+    if cost.is_single is None:
         return cost
-    point = run_on_host(lambda space, x: space.project(space.pack(x)), cost.space, arrays)
-    is_single = cost.space.is_finite(point) and rounds_to_single(cost, point)
-    return cost.in_single() if is_single else cost
+
+    def measure(cost: TracedCost, arrays: list) -> Array:
+        point = cost.space.project(cost.space.pack(arrays))
+        is_finite = cost.space.is_finite(point)
+        return xp.cond(is_finite, lambda: rounds_to_single(cost, point), lambda: xp.FALSE)
+
+    inputs = xp.stop_gradient((cost, arrays))
+    is_single = run_on_host(measure, *inputs) if is_direct(inputs) else measure(*inputs)
+    return dataclasses.replace(cost, is_single=is_single)
 
 
-def rounds_to_single(cost: TracedCost, point: Vector) -> bool:
+def rounds_to_single(cost: TracedCost, point: Vector) -> Array:
     """Third differences at a tiny spacing show nothing but noise (Moré and Wild, 2011)."""
-    return bool(run_on_host(_relative_noise, cost, point) > _NOISY)
-
-
-def _relative_noise(cost: TracedCost, point: Vector) -> float:
     space = cost.space
     pairs = zip(space.norms(point), space.sizes(point), strict=True)
-    lengths = [np.where(norm > 0, norm / size, 1) for norm, size in pairs]  # for small free leaves
-    direction = space.scale(lengths, space.generic_tangent(point))  # type: ignore[arg-type]
-    distances = _OFFSET + _SPACING * np.arange(len(_WEIGHTS))
-    samples = [cost.evaluate(space.project(add_scaled(point, x, direction))) for x in distances]
-    values = np.array([sample.value for sample in samples])
-    gradients = np.array(
-        [flattened(space.scale(lengths, x.gradient), space.dtype) for x in samples]  # type: ignore[arg-type]
-    )
-    scale = np.linalg.norm(gradients[0]) + np.linalg.norm(gradients[1] - gradients[0]) / _SPACING
-    of_gradient = np.linalg.norm(_WEIGHTS @ gradients) / scale
-    of_value = abs(_WEIGHTS @ values) / (abs(values[0]) + np.linalg.norm(gradients[0]))
-    return float(np.fmax(of_gradient, of_value))
+    lengths = [xp.where(norm > 0, norm / size, 1) for norm, size in pairs]  # for small free leaves
+    direction = space.scale(lengths, space.generic_tangent(point))
+
+    def sample(distance: Array) -> tuple[Array, Array]:
+        value, _, gradient = cost.evaluate(space.project(add_scaled(point, distance, direction)))
+        return value, flattened(space.scale(lengths, gradient), space.dtype)
+
+    distances = _OFFSET + _SPACING * np.arange(len(_WEIGHTS), dtype=float)
+    values, gradients = xp.map_rows(sample, distances, like=point[0])
+    norm = xp.namespace(gradients).linalg.norm
+    scale = norm(gradients[0]) + norm(gradients[1] - gradients[0]) / _SPACING
+    in_gradient = norm(_WEIGHTS @ gradients) > _NOISY * scale
+    return in_gradient | (abs(_WEIGHTS @ values) > _NOISY * (abs(values[0]) + norm(gradients[0])))

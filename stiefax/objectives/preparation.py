@@ -1,10 +1,12 @@
 """Check a user's cost and point, and trace the one on the other."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
+from .. import _arrays as xp
 from .._types import Args, Cost, Mask, Point, PyTree
 from .._values import is_traced, warn
 from ..geometry.points import warn_if_narrowed, warn_of_unit_vectors
@@ -13,6 +15,7 @@ from ..tracing.programs import Traced, trace
 from ..tracing.sparse import as_sparse, is_jax_sparse, is_scipy_sparse
 from .external import External, ExternalCost
 from .objective import TracedCost
+from .precision import is_measurable
 
 # For the arrays of other libraries, by the package that they come from.
 _CONVERSIONS = {
@@ -46,7 +49,7 @@ def prepare(
     warn_if_narrowed(jax.tree.leaves(point), name)
     warn_of_unit_vectors(space, arrays, name)
     if isinstance(cost, External):
-        return _external(cost, space, as_tuple(args), has_aux), arrays
+        return _unmeasured(_external(cost, space, as_tuple(args), has_aux)), arrays
     function = trace_on(space, cost, args)
     _check_output(function.program.outputs, has_aux)
     if any(map(jnp.iscomplexobj, function.data)) and not any(x.is_complex for x in space.leaves):
@@ -54,7 +57,12 @@ def prepare(
             f"The cost has complex data, but {name} is real, so the search stays among real "
             f"matrices. For complex ones, pass {name}.astype(complex)."
         )
-    return TracedCost(function, space, bool(has_aux), function.program.rounds_to_single), arrays
+    return _unmeasured(TracedCost(function, space, bool(has_aux), None)), arrays
+
+
+def _unmeasured(cost: TracedCost) -> TracedCost:
+    """Take a cost whose precision must be measured for float64 until then."""
+    return dataclasses.replace(cost, is_single=xp.FALSE) if is_measurable(cost) else cost
 
 
 def _external(cost: External, space: Space, args: tuple, has_aux: bool) -> TracedCost:
@@ -63,8 +71,8 @@ def _external(cost: External, space: Space, args: tuple, has_aux: bool) -> Trace
     function = trace(lambda point: cost(point, *args), (space.example,))
     bound, traced = cost.bound(space, args)
     if traced:
-        return TracedCost(function, space, False, False)
-    return ExternalCost(function, space, False, False, bound)
+        return TracedCost(function, space, False, None)
+    return ExternalCost(function, space, False, None, bound)
 
 
 def as_tuple(args: Args) -> tuple:

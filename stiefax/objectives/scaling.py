@@ -26,14 +26,14 @@ _CANCELLATION = 8  # rounding in ∇f − UΣ alone leaves a gradient of this ma
 ACCEPTABLE = 20
 
 
-def default_rtol(objective: Objective) -> float:
+def default_rtol(objective: Objective) -> xp.Number:
     """Return a tolerance that leaves room for a condition number of 1e6 or 40 above rounding."""
-    return 1e-9 if objective.is_double else 5e-6
+    return xp.where(objective.is_double, 1e-9, 5e-6)
 
 
-def probe_distance(objective: Objective) -> float:
+def probe_distance(objective: Objective) -> xp.Number:
     """Return a relative distance at which differences are local, yet far above rounding."""
-    return 1e-4 if objective.is_double else 2e-3
+    return xp.where(objective.is_double, 1e-4, 2e-3)
 
 
 class ScaledPoint(NamedTuple):
@@ -50,6 +50,7 @@ class ScaledPoint(NamedTuple):
     hessian: Operator  # Riemannian
     gradient_scales: tuple[Array, ...]
     gradient_errors: tuple[Array, ...]  # from rounding, in each leaf
+    underflows: Array  # whether the cost varies so little that a small gradient is flushed to zero
 
     @staticmethod
     def at(
@@ -71,7 +72,7 @@ class ScaledPoint(NamedTuple):
         gradient, problem = evaluation.gradient, Problem(objective, xp.astype(1, space.dtype))
         if rescale_free:
             hessian = problem.riemannian_hessian(point, gradient, euclidean_hessian)
-            lengths = _free_lengths(problem, point, gradient, hessian, variation)
+            lengths, variation = _free_lengths(problem, point, gradient, hessian, variation)
             problem = dataclasses.replace(problem, lengths=xp.stop_gradient(lengths))
         point = problem.rescale(point, -1)
         largest = space.largest([abs(g).max(initial=0) for g in problem.rescale(gradient)])
@@ -91,7 +92,10 @@ class ScaledPoint(NamedTuple):
         if with_hessian:
             hessian = problem.riemannian_hessian(point, gradient, euclidean_hessian)
         iterate = problem.iterate(point, evaluation)
-        return ScaledPoint(problem, iterate, gradient, hessian, scales, errors)
+        magnitude = variation if rescale_free else largest
+        varies = (magnitude > 0) | (space.largest([abs(g).max(initial=0) for g in gradient]) > 0)
+        underflows = varies & (magnitude < _least_normal(objective) / default_rtol(objective))
+        return ScaledPoint(problem, iterate, gradient, hessian, scales, errors, underflows)
 
     @staticmethod
     def evaluations(objective: Objective, measure_scales: bool = True) -> int:
@@ -115,6 +119,12 @@ class ScaledPoint(NamedTuple):
         )
 
 
+def _least_normal(objective: Objective) -> xp.Number:
+    """XLA flushes all that is smaller to zero."""
+    tiny = (float(np.finfo(dtype).tiny) for dtype in (np.float64, np.float32))
+    return xp.where(objective.is_double, *tiny)
+
+
 def _not_asked_for(_: Vector) -> Vector:
     raise AssertionError("Pass with_hessian=True.")
 
@@ -135,7 +145,7 @@ def _changes_nearby(problem: Problem, iterate: Iterate) -> tuple[tuple, tuple]:
     errors = tuple(_CANCELLATION * problem.epsilon * normal for normal in iterate.normal_norms)
     if not space.amplifies:
         return tuple(x / distance for x in change(distance)), errors
-    distances = np.array([distance, 4 * problem.epsilon], space.dtype)  # the latter only re-rounds
+    distances = problem.number(xp.stack([distance, 4 * problem.epsilon]))  # the latter re-rounds
     both = xp.map_rows(change, distances, like=iterate.grad_norm)
     errors = tuple(error + 2 * x[1] for error, x in zip(errors, both, strict=True))
     return tuple(x[0] / distance for x in both), errors
@@ -143,11 +153,11 @@ def _changes_nearby(problem: Problem, iterate: Iterate) -> tuple[tuple, tuple]:
 
 def _free_lengths(
     problem: Problem, point: Vector, gradient: Vector, hessian: Operator, variation: xp.Number
-) -> Lengths:
+) -> tuple[Lengths, Array]:
     """Return for each free leaf the length over which the cost changes as it does in a radian.
 
-    That change is the curvature of the constrained leaves. If they have none, it is the most that
-    a free leaf can bring about, but at least `variation`.
+    That change, which is returned too, is the curvature of the constrained leaves. If they have
+    none, it is the most that a free leaf can bring about, but at least `variation`.
     """
     space = problem.space
     free = [not stack.form.constrained for stack in space.stacks]
@@ -182,7 +192,8 @@ def _free_lengths(
         fallback = ratio(variation, slope, norm)
         return _power_of_two(ratio(xp.sqrt(variation), xp.sqrt(curvature), fallback))
 
-    return tuple(length(*x) if is_free else None for x, is_free in zip(leaves, free, strict=True))
+    pairs = zip(leaves, free, strict=True)
+    return tuple(length(*x) if is_free else None for x, is_free in pairs), variation
 
 
 def _power_of_two(x: Array) -> Array:

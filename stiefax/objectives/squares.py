@@ -13,7 +13,6 @@ from ..geometry.linalg import products, scale
 from ..geometry.vectors import Vector, conjugate
 from ..tracing.host import staged
 from ..tracing.programs import Traced
-from ..tracing.purity import Pure
 from .objective import Objective, TracedCost
 
 Loss: TypeAlias = (
@@ -31,7 +30,7 @@ LOSSES: dict[str, Callable[[Array], Array]] = {
 
 
 @value_class
-class SumOfSquares(Pure):
+class SumOfSquares:
     """The cost, as a function of the user's point."""
 
     residual: Traced

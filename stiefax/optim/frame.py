@@ -1,6 +1,5 @@
 """A stack of constrained weights during a training step."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -8,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._tuning import tunable
 from .._types import PyTree
 from ..geometry import stiefel
 from ..geometry.linalg import adjoint, epsilon, gram, matmul, scale, squared_norms
@@ -63,12 +61,6 @@ class Proposal(NamedTuple):
 Rule = Callable[[Frame, Array, Moment, Moment], Proposal]
 
 
-@tunable
-def run_transposed(function: Callable[[], PyTree], shape: tuple[int, ...]) -> PyTree:
-    """Run a function whose inputs and outputs are the transposes of its matrices of this shape."""
-    return function()
-
-
 def step(
     group: Group, retraction: Retraction, rule: Rule, convert: Callable, seed: Array, arrays: tuple
 ) -> tuple[list, Moment, Moment, Array]:
@@ -77,15 +69,6 @@ def step(
     `convert(metric, U, V, vector)` takes a folded vector at the user's U to the orthonormal V.
     Returns the lists of updates, mu and nu, and whether each member has no projection.
     """
-    leaf, run = group.leaf, functools.partial(_step, group, retraction, rule, convert, seed, arrays)
-    if len(group.positions) == 1 and leaf.shape[-1] != leaf.packed_shape[-1] > 1:
-        return run_transposed(run, leaf.packed_shape)
-    return run()
-
-
-def _step(
-    group: Group, retraction: Retraction, rule: Rule, convert: Callable, seed: Array, arrays: tuple
-) -> tuple[list, Moment, Moment, Array]:
     leaf, (weights, vectors, mus, nus) = group.leaf, arrays
     users = list(map(leaf.fold, weights))
     points = group.each(lambda metric, U: metric.whiten(U), users)

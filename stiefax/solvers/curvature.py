@@ -56,15 +56,17 @@ class _Run(NamedTuple):
 class QuadraticModel:
     """The Hessian at a point, shifted by the curvature that rounding and the gradient can cause."""
 
-    def __init__(self, local: ScaledPoint, preconditioner: Operator | None) -> None:
+    def __init__(
+        self, local: ScaledPoint, preconditioner: Operator | None, is_differenced: xp.Flag
+    ) -> None:
+        """Its products are accurate to a few roundings, unless it `is_differenced`."""
         problem, iterate, space = local.problem, local.iterate, local.problem.space
         self.local, self.space, self.sizes = local, space, space.sizes(iterate.point)
         leaves = local.gradient_scales, iterate.normal_norms, space.norms(iterate.gradient)
         self.shifts, self.typical = [], []
         # In float32 the error of differences would hide too much, and trial steps must tell.
-        error = (
-            problem.objective.product_error if problem.objective.is_double else 8 * problem.epsilon
-        )
+        is_coarse = is_differenced & problem.objective.is_double
+        error = xp.where(is_coarse, problem.epsilon ** (2 / 3), 8 * problem.epsilon)
         for scale, normal, slope, size in zip(*leaves, self.sizes, strict=True):
             of_rounding = error * (scale + normal) / size
             self.shifts.append(of_rounding + 2 * slope / xp.where(normal > 0, 1, size))
@@ -154,7 +156,8 @@ class QuadraticModel:
         Other flatness is suspect if it fills most of a leaf, or lies below ever softer directions.
         """
         space, point = self.space, self.local.iterate.point
-        if self.local.problem.objective.is_double:
+        is_single = xp.where(self.local.problem.objective.is_double, xp.FALSE, xp.TRUE)
+        if not xp.possibly(is_single):
             return xp.FALSE
         outside = space.map(
             lambda U, Z: Z - matmul(U, gram(U, Z)), lambda _, z: z, point, probe.position
@@ -164,7 +167,8 @@ class QuadraticModel:
             for x, typical, shift in zip(space.stacks, self.typical, self.shifts, strict=True)
         ]
         share = self.relative_norm(space.scale(suspects, outside)) ** 2
-        return ~self._is_curved(probe) & (share > xp.where(probe.softest < 10 * _SOFT, 0.05, 0.55))
+        is_large = share > xp.where(probe.softest < 10 * _SOFT, 0.05, 0.55)
+        return is_single & ~self._is_curved(probe) & is_large
 
     def _softest(self, probe: _Run) -> Array:
         return xp.where(self._may_hide(probe), self.local.problem.epsilon / _HIDDEN, probe.softest)

@@ -5,6 +5,7 @@ of the iteration is stored.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._scan import scan
 from .._types import PyTree
-from ..execution.batches import solve_in_chunks
 from ..geometry.vectors import Vector, add_scaled, from_real, scaled, to_real
 from ..methods.krylov import minres
 from ..objectives.objective import Objective
@@ -25,19 +26,21 @@ from .result import Result
 from .state import presented
 from .task import Task
 
+Solve = Callable[[Task, Vector], Result]  # from a packed start to a packed result
 
-def differentiable_solve(task: Task, arrays: list) -> Result:
+
+def differentiable_solve(solve: Solve, task: Task, arrays: list) -> Result:
     """Solve from the arrays of a user's start, and return the result in the user's form."""
-    return presented(task, _solve(task, task.space.pack(arrays)))
+    return presented(task, _solve(solve, task, task.space.pack(arrays)))
 
 
-@jax.custom_jvp
-def _solve(task: Task, start: Vector) -> Result:
-    return solve_in_chunks(task, start)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(solve: Solve, task: Task, start: Vector) -> Result:
+    return solve(task, start)
 
 
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Result, Result]:
-    outer, result = primals[0].outer, _solve(*primals)
+def _solve_jvp(solve: Solve, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
+    outer, result = primals[0].outer, _solve(solve, *primals)
     zero = jax.tree.map(_zero_tangent, result)
     rebuild, data, changes = perturbed(lambda outer: outer, outer, tangents[0].outer)
     if not data:
@@ -113,7 +116,7 @@ def _response(objective: Objective, point: Vector, push: Vector, rescale_free: b
             part = minres(space, shifted, target, tolerance)
             return scaled(shift, part), part
 
-        passes = lax.scan(refine, space.tangent(point, from_real(parts)), tolerances)[1]
+        passes = scan(refine, space.tangent(point, from_real(parts)), tolerances)[1]
         return to_real(space.tangent(point, tuple(x.sum(axis=0) for x in passes)))
 
     target = to_real(scaled(-1 / problem.unit, space.tangent(point, problem.rescale(push))))

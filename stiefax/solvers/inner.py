@@ -11,8 +11,8 @@ from jax import Array
 
 from .. import _arrays as xp
 from .._types import PyTree
-from ..execution.progress import StepBar
 from ..objectives.objective import Evaluation
+from ..objectives.precision import evaluations_before_measuring
 from ..objectives.problem import UNLIMITED, Iterate
 from ..tracing.compiling import INNER_LOOP
 from .history import History
@@ -20,7 +20,9 @@ from .stall import NAN_GRADIENT, StallDetector
 from .state import BLOCKED, NO_PROGRESS, RUNNING, UNTESTED, SolverState, recorded
 from .status import Cause
 from .task import Task
-from .termination import Criteria, InnerSetup, status_of
+from .termination import InnerSetup
+
+Observer = Callable[[Array, Array, Array], None]  # of the steps, the value and the gradient norm
 
 
 class InnerState(NamedTuple):
@@ -28,6 +30,7 @@ class InnerState(NamedTuple):
     method: PyTree
     detector: StallDetector
     tolerance: Array  # the gradient norm at which the termination test is due
+    atol: Array  # the same, for the norm with free leaves in the user's units
     steps: Array
     evaluations: Array
     has_stalled: Array
@@ -47,7 +50,11 @@ class Limits(NamedTuple):
 class InnerLoop:
     """The iterations of one stage, from a state that the termination test has left `RUNNING`."""
 
-    def __init__(self, task: Task, stage: int, state: SolverState, setup: InnerSetup) -> None:
+    def __init__(
+        self, task: Task, stage: int, state: SolverState, setup: InnerSetup | None
+    ) -> None:
+        assert setup is not None
+        task = task.at_precision(state.is_single)
         self.task, self.state, self.setup, self.method = task, state, setup, task.stages[stage]
         self.problem = self.method.problem_type(
             objective=task.outer.objective(state.outer),
@@ -55,26 +62,32 @@ class InnerLoop:
             lengths=setup.lengths if self.method.allows_rescaling else None,
             gradient_scale=state.gradient_scale / setup.unit,
             noise=setup.noise,
-            steps=state.steps,
+            steps=setup.steps,
         )
         self.is_due = is_due(task, stage, state)
+        self.switch_after = task.switch_after if stage < len(task.stages) - 1 else UNLIMITED
         needed = self.method.least_evaluations(self.problem.objective)
-        evaluations = xp.integer(task.settings.max_evaluations) - (needed - 1)
-        if stage < len(task.stages) - 1:
-            evaluations = xp.minimum(evaluations, task.switch_after)
+        evaluations = xp.minimum(task.inner_evaluations - (needed - 1), self.switch_after)
+        if state.is_measured is not None:
+            early = xp.minimum(evaluations, evaluations_before_measuring(task.cost))
+            evaluations = xp.where(state.is_measured, evaluations, early)
         self.limits = Limits(task.settings.max_steps, evaluations)
-        self.atol = xp.where(task.has_no_tolerance, -1, task.tolerances.atol / setup.unit)
 
     def init(self) -> InnerState:
-        problem, state = self.problem, self.state
+        task, problem, state = self.task, self.problem, self.state
         evaluation = Evaluation(state.value, state.aux, self.setup.euclidean_gradient)
         iterate = problem.iterate(problem.rescale(state.point, -1), evaluation)
+        # A method's norm rounds otherwise than the test's. As reductions of its own norm, both
+        # tolerances leave it something to do wherever the test has found that there is.
+        share = task.tolerances.atol / xp.where(state.grad_norm > 0, state.grad_norm, 1)
         tolerance = self.setup.reduction * iterate.grad_norm
+        atol = share * problem.unscaled_grad_norm(iterate)
         return InnerState(
             iterate=iterate,
             method=self.method.init(problem, iterate),
             detector=StallDetector.init(problem, iterate, state.steps),
-            tolerance=xp.where(self.task.has_no_tolerance, -1, tolerance),
+            tolerance=xp.where(task.has_no_tolerance, -1, tolerance),
+            atol=xp.where(task.has_no_tolerance, -1, atol),
             steps=state.steps,
             evaluations=state.evaluations,
             has_stalled=~self.is_due,
@@ -85,7 +98,7 @@ class InnerLoop:
         self,
         inner: InnerState,
         may_go_on: Callable[[InnerState], xp.Flag],
-        bar: StepBar | None = None,
+        observe: Observer | None = None,
         deadline: float = math.inf,
     ) -> InnerState:
         def going(inner: InnerState) -> xp.Flag:
@@ -93,21 +106,21 @@ class InnerLoop:
             return may_go_on(inner) & is_unmet & self.limits.allow(inner)
 
         with jax.named_scope(INNER_LOOP):
-            return xp.while_loop(going, lambda inner: self._step(inner, bar, deadline), inner)
+            return xp.while_loop(going, lambda inner: self._step(inner, observe, deadline), inner)
 
     def _meets_tolerance(self, inner: InnerState) -> Array:
         is_above = inner.iterate.grad_norm > inner.tolerance
         if not self.task.has_terms:
             is_above |= self.task.tolerances.is_default & ~self.method.is_settled(inner.method)
-        return ~(is_above & (self.problem.unscaled_grad_norm(inner.iterate) > self.atol))
+        return ~(is_above & (self.problem.unscaled_grad_norm(inner.iterate) > inner.atol))
 
-    def _step(self, inner: InnerState, bar: StepBar | None, deadline: float) -> InnerState:
-        problem, iterate, has_no_tolerance = self.problem, inner.iterate, self.atol < 0
-        atol = self.atol * iterate.grad_norm / problem.unscaled_grad_norm(iterate)
+    def _step(self, inner: InnerState, observe: Observer | None, deadline: float) -> InnerState:
+        problem, iterate, has_no_tolerance = self.problem, inner.iterate, inner.atol < 0
+        atol = inner.atol * iterate.grad_norm / problem.unscaled_grad_norm(iterate)
         problem = dataclasses.replace(
             problem,
             tolerance=xp.maximum(inner.tolerance, atol),
-            budget=self.task.settings.max_evaluations - inner.evaluations,
+            budget=self.task.inner_evaluations - inner.evaluations,
             deadline=deadline,
         )
         attempt, method_state = self.method.step(problem, iterate, inner.method)
@@ -126,14 +139,15 @@ class InnerLoop:
             xp.where(accept, attempt.step_size, 0),
         )
         history = recorded(inner.history, counts, steps, problem, iterate, step_size, evaluations)
-        if bar:
+        if observe:
             value = problem.objective.reported(iterate.value, iterate.aux)
-            bar.report(steps, value, problem.unscaled_grad_norm(iterate) * problem.unit)
+            observe(steps, value, problem.unscaled_grad_norm(iterate) * problem.unit)
         return InnerState(
             iterate,
             method_state,
             detector,
             inner.tolerance,
+            inner.atol,
             steps,
             evaluations,
             has_stalled,
@@ -142,35 +156,22 @@ class InnerLoop:
 
     def finish(self, inner: InnerState) -> SolverState:
         """Return the solver's state. It is still `RUNNING` if the iterations were only paused."""
-        task, problem, is_met = self.task, self.problem, self._meets_tolerance(inner)
-        out_of_steps = inner.steps >= task.settings.max_steps
-        switches = inner.evaluations >= self.limits.evaluations
-        is_idle = is_met & (inner.evaluations == self.state.evaluations)
-        pending = xp.first_of(
+        is_met = self._meets_tolerance(inner)
+        is_idle = is_met & (inner.evaluations == self.setup.evaluations)
+        status = xp.first_of(
             (inner.has_stalled & (inner.detector.obstacle > 0), BLOCKED),
             (inner.has_stalled | is_idle, NO_PROGRESS),
-            (is_met | out_of_steps | switches, UNTESTED),
+            (is_met | ~self.limits.allow(inner), UNTESTED),
             otherwise=RUNNING,
         )
-        # Where a termination test could add nothing, or cannot be afforded, the solve ends here.
-        grad_norm, atol = problem.unscaled_grad_norm(inner.iterate), task.tolerances.atol
-        # Some 1e-19 below the unit the squares underflow in float32, so then a test must decide.
-        is_sure = (grad_norm > 0) | (atol > 1e-18 * problem.unit)
-        no_test = inner.evaluations > task.settings.max_evaluations - task.test_evaluations
-        criteria = Criteria(
-            is_optimal=is_met & (grad_norm * problem.unit <= atol) & is_sure & task.atol_suffices,
-            out_of_steps=out_of_steps & ~is_met & (no_test | (not task.measures_scales)),
-            out_of_evaluations=no_test & (pending != RUNNING),
-        )
-        status = status_of(criteria, pending)
         has_nan_gradient = (status == BLOCKED) & (inner.detector.obstacle == NAN_GRADIENT)
-        state = self.state.at(problem, inner.iterate)._replace(
+        state = self.state.at(self.problem, inner.iterate)._replace(
             status=status,
             cause=xp.first_of((has_nan_gradient, Cause.NAN_GRADIENT), otherwise=Cause.NONE),
             steps=inner.steps,
             evaluations=inner.evaluations,
             history=inner.history,
-            is_hard=self.state.is_hard | (switches & ~is_met),
+            is_hard=self.state.is_hard | ((inner.evaluations >= self.switch_after) & ~is_met),
         )
         return state.only_if(self.is_due, self.state)
 

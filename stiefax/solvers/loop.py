@@ -1,80 +1,94 @@
-"""The driver: outer iterations of a termination test and inner iterations, until the test ends it.
+"""The loop of a solve: a termination test and inner iterations in turn, until the test ends it.
 
-As written here it can be traced into one program. `direct.DirectDriver` runs the same loop in
-Python, with its parts on the host or compiled.
+A `Runner` decides where each of those steps runs. It may pause the inner iterations at any count,
+which does not change the iterates.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
+import functools
+from typing import NamedTuple
 
 from jax import Array
 
 from .. import _arrays as xp
-from .._tuning import tunable
-from ..execution.progress import StepBar
 from ..geometry.vectors import Vector
 from ..objectives.problem import UNLIMITED
-from .inner import InnerLoop, Limits, is_due
+from .inner import InnerLoop, InnerState, Limits, Observer, is_due
 from .result import Result
-from .state import SolverState, initial_state, packed_result
+from .state import UNTESTED, SolverState, initial_state, packed_result
+from .switching import Review, next_review
 from .task import Task
 from .termination import InnerSetup, termination_test
 
-T = TypeVar("T")
+
+class Position(NamedTuple):
+    """All that a solve needs to go on."""
+
+    state: SolverState
+    setup: InnerSetup | None = None  # from the last termination test
+    inner: InnerState | None = None  # of the iterations since then, if they can be resumed
 
 
-class Driver:
-    """A solve that spends the `budget`, or needs more than the first `stages`, is left unended."""
+class Runner:
+    """Runs each step in place, as a traced program does. `observe` sees every inner iteration."""
 
-    def __init__(
-        self, task: Task, budget: Array | int = UNLIMITED, stages: int | None = None
-    ) -> None:
-        self.task, self.limits, self.stages = task, Limits(evaluations=budget), stages
-        self.bar = StepBar() if task.settings.progress else None
+    def __init__(self, observe: Observer | None = None) -> None:
+        self.observe = observe
 
-    def run(self, state: SolverState) -> SolverState:
-        def going(state: SolverState) -> Array:
-            return state.needs_test.any() & self.may_go_on()
+    def test(self, task: Task, state: SolverState) -> Position:
+        return Position(*termination_test(task, state))
 
-        return xp.while_loop(going, self._outer_iteration, state)
+    def iterate(self, task: Task, stage: int, position: Position, limits: Limits) -> Position:
+        """Run the inner iterations until the test is due, or at most up to the limits."""
+        loop = InnerLoop(task, stage, *position[:2])
+        inner = loop.run(loop.init(), limits.allow, self.observe)
+        return position._replace(state=loop.finish(inner))
 
-    def may_go_on(self) -> bool:
-        return True
 
-    def _outer_iteration(self, state: SolverState) -> SolverState:
-        state, setup = self.test(state)
-        if xp.possibly(is_due(self.task, 0, state).any()):  # when traced, masks do as well
-            state = self.iterate(0, state, setup)
-        if len(self.task.stages[: self.stages]) == 1:
-            return state
-        is_hard = is_due(self.task, 1, state).any()
-        return xp.cond(is_hard, lambda: self.iterate(1, state, setup), lambda: state)
+def outer_iteration(
+    task: Task, position: Position, limits: Limits, runner: Runner, stages: int | None = None
+) -> Position:
+    """Test the point, unless the iterations were only paused, and run the stage that is due.
 
-    def test(self, state: SolverState) -> tuple[SolverState, InnerSetup]:
-        return termination_test(self.task, state)
+    A stage beyond the first `stages` is left out.
+    """
+    if xp.possibly(position.state.needs_test):
+        position = runner.test(task, position.state)
+    if xp.possibly(is_due(task, 0, position.state)):  # in a traced program, masks do as well
+        position = runner.iterate(task, 0, position, limits)
+    if len(task.stages[:stages]) == 1:
+        return position
+    last_stage = functools.partial(runner.iterate, task, 1, position, limits)
+    return xp.cond(is_due(task, 1, position.state), last_stage, lambda: position)
 
-    def iterate(self, stage: int, state: SolverState, setup: InnerSetup) -> SolverState:
-        loop = InnerLoop(self.task, stage, state, setup)
-        return loop.finish(loop.run(loop.init(), self.limits.allow, self.bar))
+
+def direct_solve(task: Task, position: Position, review: Review, runner: Runner) -> SolverState:
+    """Run the loop in Python, where it can also turn to Newton's method, from the first review."""
+    while xp.fetched(position.state.status) < 0:
+        if review.is_due(position.state):
+            review = next_review(task, position.state, review)
+            if review.successor is not None:
+                state = position.state._replace(status=xp.integer(UNTESTED), is_hard=xp.FALSE)
+                task, position = review.successor, Position(state)
+        position = outer_iteration(task, position, Limits(evaluations=review.evaluations), runner)
+    return position.state
 
 
 def traced_solve(
-    task: Task, start: Vector, budget: Array | int = UNLIMITED, stages: int | None = None
+    task: Task,
+    start: Vector,
+    budget: Array | int = UNLIMITED,
+    stages: int | None = None,
+    observe: Observer | None = None,
 ) -> Result:
-    """Solve from `start` with at most `budget` evaluations. The result is still packed."""
-    driver = Driver(task, budget, stages)
-    state = as_tuned(task, lambda: driver.run(initial_state(task, start)))
-    if driver.bar:
-        value = task.outer.objective(state.outer).reported(state.value, state.aux)
-        driver.bar.close(state.steps, value, state.grad_norm)
+    """Run the loop as one program. The result is still packed.
+
+    A solve that spends the `budget` of evaluations, or needs more than the first `stages`, is left
+    with a negative status.
+    """
+    limits, runner = Limits(evaluations=budget), Runner(observe)
+    state = xp.while_loop(
+        lambda state: state.needs_test,
+        lambda state: outer_iteration(task, Position(state), limits, runner, stages).state,
+        initial_state(task, start),
+    )
     return packed_result(task, start, state)
-
-
-def as_tuned(task: Task, loop: Callable[[], T]) -> T:
-    """Trace a loop over the points of a task. It must not be differentiated."""
-    return run_loop(loop, [x.shape for x in task.space.stacks if x.form.constrained])
-
-
-@tunable
-def run_loop(loop: Callable[[], T], shapes: list[tuple[int, ...]]) -> T:
-    return loop()

@@ -17,6 +17,8 @@ from .status import Cause, Status, message
 
 __all__ = ["Cause", "History", "Result", "Status"]  # stored results name them here
 
+TURNED = ", then Newton"  # ends the name of a method that has turned to Newton's
+
 
 @value_class
 class Result:
@@ -32,7 +34,8 @@ class Result:
         evaluations: The calls of the cost with its gradient, and of its Hessian product.
         status: A `Status` code, as an integer array.
         history: A `History`, or `None`.
-        method: The name of the method that ran.
+        method: The name of the method that ran. That of a batch ends in ", then Newton" if any
+            start turned to Newton's method, and `batch[i].method` is that of one start.
         duals: The multipliers of each term, in the shape of what it applies to.
 
     Example:
@@ -54,6 +57,7 @@ class Result:
     cause: Array | None = None  # a `Cause`, for the message
     duals: tuple = ()
     breach: Array | None = None  # the violation, if there are terms
+    has_turned: Array | None = None  # to Newton's method, in a batch where only some starts have
 
     @property
     def violation(self) -> Array:
@@ -87,7 +91,7 @@ class Result:
         numbers = np.arange(np.size(self.status)).reshape(shape)
         rows = jnp.asarray(numbers)[which] if is_traced(which) else numbers[which]  # type: ignore[index]
         flat = jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[axes:]), self)
-        return trim_history(jax.tree.map(lambda x: x[rows], flat))
+        return with_true_method(trim_history(jax.tree.map(lambda x: x[rows], flat)))
 
     def best(self) -> "Result":
         """Return the solve of a batch with the lowest value, skipping those that failed.
@@ -112,7 +116,7 @@ class Result:
             sound.any(), xp.where(sound, score, jnp.inf), flat.violation.astype(score.dtype)
         )
         index = xp.where(usable, score, jnp.inf).argmin()
-        return trim_history(jax.tree.map(lambda x: x[index], flat))
+        return with_true_method(trim_history(jax.tree.map(lambda x: x[index], flat)))
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
@@ -131,6 +135,18 @@ class Result:
         if values.size:
             lines.append(f"values from {values.min():.10g} to {values.max():.10g}")
         return "\n  ".join(lines)
+
+
+def with_true_method(result: Result) -> Result:
+    """Name the method of solves that have all turned to Newton's, or of which none has."""
+    if result.has_turned is None or is_traced(result):
+        return result
+    flags = np.asarray(result.has_turned)
+    method = result.method.removesuffix(TURNED) + TURNED * bool(flags.any())
+    is_mixed = flags.any() and not flags.all()
+    return dataclasses.replace(
+        result, method=method, has_turned=result.has_turned if is_mixed else None
+    )
 
 
 def trim_history(result: Result) -> Result:

@@ -3,7 +3,6 @@
 The quadratic model suggests points that should be lower, and the cost is evaluated there.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from ..geometry.linalg import ratio
 from ..geometry.retractions import Polar
 from ..geometry.vectors import Operator, Vector, add_scaled, scaled, subtract
 from ..methods.line_search import Trial, try_step
-from ..objectives.objective import Differenced, TracedCost
+from ..objectives.objective import TracedCost
 from ..objectives.problem import Iterate
 from ..objectives.scaling import ScaledPoint, probe_distance
 from .curvature import Curvature, QuadraticModel
@@ -38,10 +37,7 @@ class _StepTolerances(NamedTuple):
     acceptable: float  # if no method gets nearer
 
 
-_STEP_TOLERANCES = {  # by whether the dtype is float64
-    True: _StepTolerances(1e-4, 1e-3, 1e-2),
-    False: _StepTolerances(1e-3, 3e-3, 3e-3),
-}
+_IN_FLOAT64, _IN_FLOAT32 = _StepTolerances(1e-4, 1e-3, 1e-2), _StepTolerances(1e-3, 3e-3, 3e-3)
 
 
 class CheckOutcome(NamedTuple):
@@ -88,9 +84,12 @@ def second_order_check(
     state: SolverState,
 ) -> CheckOutcome:
     """Do the check if it is `wanted`. Only an `exact` one asks for the distance too."""
-    local = _with_differences(local) if _differences_suffice(local, state) else local
-    problem, model = local.problem, QuadraticModel(local, preconditioner)
-    objective, tolerances = problem.objective, _STEP_TOLERANCES[problem.objective.is_double]
+    problem, objective = local.problem, local.problem.objective
+    suffice = _differences_suffice(local, state)
+    if xp.is_host(local.iterate.grad_norm) and suffice:
+        local = _with_differences(local)  # which spares the host the compilation of the product
+    model = QuadraticModel(local, preconditioner, suffice | (not objective.has_hessian))
+    tolerances = xp.select(objective.is_double, _IN_FLOAT64, _IN_FLOAT32)
     tolerance = problem.number(xp.where(state.steps == 0, tolerances.of_start, tolerances.usual))
     may_jump = any(program.has_branches for program in objective.programs)
     reserve = (_TRIALS + 2 * may_jump) * objective.gradient_calls
@@ -137,29 +136,27 @@ def second_order_check(
     )
 
 
-def _differences_suffice(local: ScaledPoint, state: SolverState) -> bool:
-    """Tell whether the host can spare itself the compilation of the Hessian product.
+def _differences_suffice(local: ScaledPoint, state: SolverState) -> Array:
+    """Tell whether a difference of gradients is as good as a Hessian product, and may count as one.
 
     In the first check after some steps, the remaining gradient blurs the curvature as much as
     differences do in float64, unless a large normal part cancels in them.
     """
-    objective, space, iterate = local.problem.objective, local.problem.space, local.iterate
-    if not xp.is_host(iterate.grad_norm) or type(objective) is not TracedCost:
-        return False
-    is_first = state.steps > 0 and state.failed_checks == 0 and state.tightening == 1
-    pairs = zip(iterate.normal_norms, local.gradient_scales, strict=True)
-    is_mild = all((normal <= _MOST_NORMAL * scale).all() for normal, scale in pairs)
-    return bool(is_first and is_mild and objective.is_double) and not (
-        space.free_leaves or space.metrics
-    )
+    objective, space = local.problem.objective, local.problem.space
+    is_plain = isinstance(objective, TracedCost) and not (space.free_leaves or space.metrics)
+    if not is_plain or objective.programs[0].leaves_jax:  # each call of Python must be counted
+        return xp.FALSE
+    is_first = (state.steps > 0) & (state.failed_checks == 0) & (state.tightening == 1)
+    pairs = zip(local.iterate.normal_norms, local.gradient_scales, strict=True)
+    is_mild = xp.stack([(normal <= _MOST_NORMAL * scale).all() for normal, scale in pairs]).all()
+    return is_first & is_mild & objective.is_double
 
 
 def _with_differences(local: ScaledPoint) -> ScaledPoint:
-    objective, point = Differenced(local.problem.objective), local.iterate.point
-    problem = dataclasses.replace(local.problem, objective=objective)
-    product = functools.partial(objective.hessian_product, point)
+    problem, point = local.problem, local.iterate.point
+    product = functools.partial(problem.objective.difference, point)
     hessian = problem.riemannian_hessian(point, local.euclidean_gradient, product)
-    return local._replace(problem=problem, hessian=hessian)
+    return local._replace(hessian=hessian)
 
 
 def _product_limits(local: ScaledPoint, state: SolverState) -> tuple[Array, Array]:

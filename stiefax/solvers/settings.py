@@ -1,6 +1,8 @@
 """The options of a solve, checked."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -8,9 +10,23 @@ from jax import Array
 from .._types import Scalar
 from .._values import check_count, check_number, is_traced, static, value_class
 from ..geometry.space import Space
+from ..methods.base import Method
 from ..objectives.problem import UNLIMITED
+from ..terms.kinds import Term
 
 HISTORY_BYTES = 6 * 2**30  # a larger history is surely a mistake, and would exhaust most machines
+
+
+class Options(NamedTuple):
+    """The arguments of `minimize` that shape a solve, as the user gave them."""
+
+    method: Method | None = None
+    terms: Sequence[Term] = ()
+    rtol: Scalar | None = None
+    atol: Scalar = 0.0
+    max_steps: int = 10_000
+    max_evaluations: int | None = None
+    history: bool | str = False
 
 
 @value_class
@@ -24,7 +40,6 @@ class Settings:
     has_rtol: bool = static()  # False if rtol is known to be 0
     history: bool | str = static()
     capacity: int = static()  # entries in the history
-    progress: bool = static(default=False)  # whether the compiled loop itself drives a bar
 
 
 def checked_rtol(rtol: Scalar | None) -> Scalar | None:
@@ -33,14 +48,8 @@ def checked_rtol(rtol: Scalar | None) -> Scalar | None:
     return rtol
 
 
-def make_settings(
-    space: Space,
-    rtol: Scalar | None = None,
-    atol: Scalar = 0.0,
-    max_steps: int = 10_000,
-    max_evaluations: int | None = None,
-    history: bool | str = False,
-) -> Settings:
+def make_settings(space: Space, options: Options) -> Settings:
+    _, _, rtol, atol, max_steps, max_evaluations, history = options
     check_number("atol", atol, "a non-negative number", lambda x: x >= 0)
     if checked_rtol(rtol) is None and (is_traced(atol) or atol > 0):
         rtol = 0.0

@@ -41,6 +41,8 @@ class SolverState(NamedTuple):
     may_be_symmetric: Array  # whether the start may share a symmetry with the cost
     failed_checks: Array  # second-order checks that failed, yet found no lower value
     outer: PyTree  # the state of the outer method
+    is_measured: Array | None  # whether the cost's precision is; None if it is known beforehand
+    is_single: Array | None  # what the measurement found
 
     @property
     def needs_test(self) -> Array:
@@ -99,6 +101,8 @@ def initial_state(task: Task, start: Vector) -> SolverState:
         may_be_symmetric=_has_pattern(space, start) if task.checks_second_order else xp.FALSE,
         failed_checks=zero,
         outer=outer,
+        is_measured=None if task.cost.is_single is None else xp.FALSE,
+        is_single=task.cost.is_single,
     )
 
 

@@ -49,6 +49,7 @@ class Cause(enum.IntEnum):
     NO_ZERO = 5
     MULTIPLIERS = 6
     METRIC = 7
+    UNDERFLOW = 8
     # Added to any other if the cost may not be smooth. As a static field, it would keep the results
     # of two costs from being stacked.
     KINKS = 64
@@ -113,6 +114,10 @@ _CAUSES = {
         "Stalled: B is ill-conditioned and was not factorised, so a small gradient does not show "
         "that the minimum is near. Pass B as a dense matrix or a sparse one with a narrow band, or "
         "change variables with a factor of your own."
+    ),
+    (Status.STALLED, Cause.UNDERFLOW): (
+        "Stalled: the cost varies so little that its gradient underflows in {dtype}. Multiply the "
+        "data by a large factor{remedy}."
     ),
     (Status.STALLED, Cause.PRECISION): (
         "Stalled: the gradient is small, but the cost is too ill-conditioned to pin the minimum "

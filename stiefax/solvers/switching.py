@@ -1,102 +1,77 @@
-"""What a direct solve reconsiders once it has proved long. Short solves pay nothing for it.
+"""When the default method turns to Newton's. Short solves pay nothing for the question.
 
-All of it is decided from counts, so that the path is the same on every run.
+The answer follows from the problem and from counts of evaluations, and from nothing else.
 """
 
 import dataclasses
 import math
-
-import numpy as np
+from typing import TYPE_CHECKING, NamedTuple
 
 from .. import _arrays as xp
-from ..execution.placement import Placement
-from ..methods.newton.selection import ROW_ENTRIES, first_review, sparse_system
-from ..objectives.precision import PRECISION_EVALUATIONS, is_measurable, rounds_to_single
+from ..methods.newton.selection import ROW_ENTRIES, analysis_in_evaluations, sparse_system
 from ..objectives.problem import UNLIMITED
-from ..tracing.host import suits_host
-from .state import NO_PROGRESS, SolverState
+from .result import TURNED
+from .state import RUNNING, SolverState
 from .task import Task
 
-_MEASURE_AFTER = 100  # evaluations, of which the measurement is then a small part
+if TYPE_CHECKING:
+    from ..methods.newton.sparse import SparseSystem
+
 _FAST = 0.05  # the fall of the gradient, as the evaluations double, with which L-BFGS soon ends
 _MOST_WAIT = 2000  # evaluations: of the real problems that L-BFGS solves, few take more
 _NEWTON_STEPS = 200  # after which its matrix is of no use, and L-BFGS takes over again
 
 
-class Revision:
-    """The task, and where it runs. A change `is_pending` until a new driver has taken over.
+class Review(NamedTuple):
+    """When to ask next whether Newton's method should take over, or the task in which it does."""
 
-    The solve compiles its inner loop, finds that the cost has single precision, or turns to Newton.
-    """
+    evaluations: int = UNLIMITED
+    last_grad_norm: float = math.inf  # when it was last asked
+    successor: Task | None = None
 
-    def __init__(self, task: Task, placement: Placement) -> None:
-        self.task, self.is_pending = task, False
-        self.on_host = self.tests_on_host = placement.on_host
-        is_single = not np.ndim(task.settings.atol)
-        self.compile_at = placement.most_evaluations if self.on_host else UNLIMITED
-        self.measure_at = _MEASURE_AFTER if is_single and is_measurable(task.cost) else UNLIMITED
-        self.newton_at = first_review(task.cost) if is_single and task.newton else UNLIMITED
-        self.is_charged = self.on_host  # whether its evaluations count towards a compilation
-        self.restarts_stages = False
-        self.last_grad_norm = math.inf  # when Newton was last considered
+    def is_due(self, state: SolverState) -> bool:
+        if self.evaluations == UNLIMITED or xp.fetched(state.status) != RUNNING:
+            return False
+        return int(state.evaluations) >= self.evaluations
 
-    @property
-    def next_review(self) -> int:
-        """The count of evaluations at which the inner iterations must pause."""
-        return min(self.compile_at, self.measure_at, self.newton_at)
 
-    def review(self, state: SolverState) -> int:
-        """Revise the solve at a pause. Return the evaluations that this took."""
-        if self.next_review == UNLIMITED or (status := xp.fetched(state.status)) >= 0:
-            return 0
-        evaluations = int(state.evaluations)
-        if evaluations >= self.newton_at:
-            self._consider_newton(state, evaluations)
-        if evaluations >= self.compile_at:
-            self.compile_at, self.on_host, self.is_pending = UNLIMITED, False, True
-        if self.measure_at <= (UNLIMITED - 1 if status == NO_PROGRESS else evaluations):
-            return self._measure(state, evaluations)
-        return 0
+def first_review(task: Task) -> Review:
+    if task.newton is None or task.has_no_tolerance:
+        return Review()
+    return Review(analysis_in_evaluations(task.cost))
 
-    def _measure(self, state: SolverState, evaluations: int) -> int:
-        task, self.measure_at = self.task, UNLIMITED
-        if (
-            evaluations + PRECISION_EVALUATIONS + task.test_evaluations
-            > task.settings.max_evaluations
-        ):
-            return 0
-        if rounds_to_single(task.cost, state.point):
-            self.task, self.is_pending = task.with_cost(task.cost.in_single()), True
-        return PRECISION_EVALUATIONS
 
-    def _consider_newton(self, state: SolverState, evaluations: int) -> None:
-        task, newton, self.newton_at = self.task, self.task.newton, UNLIMITED
-        if newton is None or task.has_no_tolerance or not suits_host((task, state)):
-            return
-        last, self.last_grad_norm = self.last_grad_norm, float(state.grad_norm)
-        if evaluations < _MOST_WAIT and self.last_grad_norm < _FAST * last:
-            self.newton_at = min(2 * evaluations, _MOST_WAIT)
-            return
-        system = sparse_system(task.cost, newton.model, ROW_ENTRIES)
-        if system is None or not system.fits:
-            return
-        # L-BFGS gets the work of one Newton step before it gives way.
-        work = system.products + system.factorisation_in_evaluations(task.cost)
-        if evaluations < min(work, _MOST_WAIT):
-            self.newton_at, self.last_grad_norm = int(min(work + 1, _MOST_WAIT)), 0.0
-            return
-        self.task = dataclasses.replace(
-            task,
-            stages=(newton.with_system(task.cost, system), task.stages[-1]),
-            method=f"{task.method}, then {newton.name}",
-            switch_after=min(evaluations + _NEWTON_STEPS * (system.products + 2), UNLIMITED),
-        )
-        self.is_charged = False
-        self.on_host = self.tests_on_host = self.is_pending = self.restarts_stages = True
-        self.compile_at = UNLIMITED
+def next_review(task: Task, state: SolverState, review: Review) -> Review:
+    """Turn if the gradient falls slowly, and L-BFGS has had the work of one Newton step."""
+    evaluations, grad_norm = int(state.evaluations), float(state.grad_norm)
+    if evaluations < _MOST_WAIT and grad_norm < _FAST * review.last_grad_norm:
+        return Review(min(2 * evaluations, _MOST_WAIT), grad_norm)
+    if task.newton is None or (system := _system(task)) is None:
+        return Review()
+    if evaluations < (wait := _wait(task, system)):
+        return Review(wait, 0.0)
+    successor = dataclasses.replace(
+        task,
+        stages=(task.newton.with_system(task.cost, system), task.stages[-1]),
+        method=task.method + TURNED,
+        switch_after=min(evaluations + _NEWTON_STEPS * (system.products + 2), UNLIMITED),
+    )
+    return Review(successor=successor)
 
-    def restarted(self, state: SolverState) -> SolverState:
-        """Return the state from which a new driver goes on."""
-        is_hard = xp.FALSE if self.restarts_stages else state.is_hard
-        self.restarts_stages = False
-        return state._replace(is_hard=is_hard)
+
+def earliest_turn(task: Task) -> int:
+    """Return the evaluations before which no solve of this task turns, whatever its start."""
+    first = first_review(task).evaluations
+    if first == UNLIMITED or (system := _system(task)) is None:
+        return UNLIMITED
+    return max(first, _wait(task, system))
+
+
+def _system(task: Task) -> "SparseSystem | None":
+    system = task.newton and sparse_system(task.cost, task.newton.model, ROW_ENTRIES)
+    return system if system and system.fits else None
+
+
+def _wait(task: Task, system: "SparseSystem") -> int:
+    work = system.products + system.factorisation_in_evaluations(task.cost)
+    return min(math.ceil(work), _MOST_WAIT)

@@ -11,18 +11,19 @@ from .._values import check_instance, static, value_class
 from ..geometry.space import Space
 from ..methods.base import Iteration, Method, SecondOrderCheck
 from ..methods.lbfgs.adaptive import AdaptiveLBFGS
-from ..methods.newton.method import Newton
+from ..methods.newton.method import LevenbergMarquardt, Newton
+from ..objectives.external import ExternalCost
 from ..objectives.objective import TracedCost
 from ..objectives.outer import OuterMethod, Tolerances
 from ..objectives.problem import UNLIMITED
 from ..objectives.scaling import ScaledPoint, default_rtol
+from ..objectives.squares import LeastSquaresCost
 from ..terms.binding import parts_of
 from ..terms.composite import Composite
-from ..terms.kinds import Term
 from ..terms.multipliers import MethodOfMultipliers
 from ..terms.parameters import Parameters
 from ..tracing.programs import Program
-from .settings import Settings
+from .settings import Options, Settings, make_settings
 
 _SPARSE_DELAY = 25  # a factor on the first stage: while zeros change, a long memory gains little
 
@@ -38,20 +39,16 @@ class Task:
 
     @staticmethod
     def of(
-        cost: TracedCost,
-        settings: Settings,
-        method: Method | None = None,
-        terms: Sequence[Term] = (),
-        args: Args = (),
-        start: Sequence[Array] = (),
+        cost: TracedCost, options: Options, args: Args = (), start: Sequence[Array] = ()
     ) -> "Task":
-        """Check a user's method and terms."""
-        method = AdaptiveLBFGS() if method is None else method
+        """Check a user's options, and choose the method if there is none."""
+        settings = make_settings(cost.space, options)
+        method = _default_method(cost) if options.method is None else options.method
         check_instance("method", method, Method, "LBFGS() or stiefax.SteepestDescent()")
         switch_after, newton = UNLIMITED, None
         if isinstance(method, AdaptiveLBFGS):
             switch_after, newton = method.first_stage_evaluations(cost.space), method.successor
-        if not (parts := parts_of(terms, cost, args, list(start))):
+        if not (parts := parts_of(options.terms, cost, args, list(start))):
             stages = method.stages(cost, cost)
             return Task(OuterMethod(cost), stages, settings, method.name, switch_after, newton)
         problem = Composite(cost, parts)
@@ -68,7 +65,11 @@ class Task:
     def with_settings(self, **changes: Scalar | bool) -> "Task":
         return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))  # type: ignore[arg-type]
 
-    def with_cost(self, cost: TracedCost) -> "Task":
+    def at_precision(self, is_single: Array | None) -> "Task":
+        """Return the task with what a solve has measured of its cost, if anything."""
+        if is_single is None:
+            return self
+        cost = dataclasses.replace(self.cost, is_single=is_single)
         return dataclasses.replace(self, outer=dataclasses.replace(self.outer, cost=cost))
 
     @property
@@ -90,6 +91,11 @@ class Task:
         return any(program.needs_finite_input for program in self.programs)
 
     @property
+    def calls_numpy(self) -> bool:
+        """Whether each step needs NumPy code, which a compiled program would have to call back."""
+        return isinstance(self.cost, ExternalCost) or self.stages[0].calls_numpy
+
+    @property
     def has_terms(self) -> bool:
         return isinstance(self.outer, MethodOfMultipliers)
 
@@ -100,14 +106,10 @@ class Task:
         return check is not SecondOrderCheck.NEVER and not is_excused and self.space.dimension > 0
 
     @property
-    def atol_suffices(self) -> bool:
-        """Whether a gradient within `atol` is all that convergence takes."""
-        return not (self.checks_second_order or self.has_terms)
-
-    @property
     def measures_scales(self) -> bool:
         """Whether the termination test needs the scale of the gradient."""
-        return self.settings.has_rtol or not self.atol_suffices or self.space.amplifies
+        is_more_than_atol = self.settings.has_rtol or self.checks_second_order or self.has_terms
+        return is_more_than_atol or self.space.amplifies
 
     @property
     def test_evaluations(self) -> int:
@@ -116,6 +118,11 @@ class Task:
         factor = 1 + self.cost.product_calls if self.has_terms else 1
         at_point = factor * ScaledPoint.evaluations(self.cost, self.measures_scales)
         return at_point + self.outer.most_evaluations
+
+    @property
+    def inner_evaluations(self) -> Array:
+        """The most that inner iterations may reach, so that the test after them is paid for."""
+        return xp.integer(self.settings.max_evaluations) - self.test_evaluations
 
     @property
     def tolerances(self) -> Tolerances:
@@ -131,3 +138,9 @@ class Task:
         if self.settings.rtol is None or self.has_terms:
             return xp.FALSE
         return xp.astype((self.settings.rtol == 0) & (self.settings.atol == 0), bool)
+
+
+def _default_method(cost: TracedCost) -> Method:
+    if isinstance(cost, LeastSquaresCost) and LevenbergMarquardt.suits(cost):
+        return LevenbergMarquardt()
+    return AdaptiveLBFGS()

@@ -14,6 +14,11 @@ from jax import Array
 from .. import _arrays as xp
 from ..geometry.space import Lengths
 from ..geometry.vectors import Vector
+from ..objectives.precision import (
+    PRECISION_EVALUATIONS,
+    evaluations_before_measuring,
+    rounds_to_single,
+)
 from ..objectives.scaling import ACCEPTABLE, ScaledPoint, default_rtol
 from .second_order import CheckOutcome, second_order_check
 from .state import BLOCKED, NO_PROGRESS, RUNNING, UNTESTED, SolverState, recorded
@@ -23,33 +28,9 @@ from .task import Task
 _MOST_FAILED_CHECKS = 6  # each tightens the tolerance, and by then it is far below rounding
 _TIGHTENING = 1e-3, 0.3  # the range of the factor by which one does
 # The condition number of an unfactorised B up to which the default tolerance still bounds the
-# distance to the minimum, by whether the dtype is float64.
-_MOST_DISTORTION = {True: 1e5, False: 1e3}
+# distance to the minimum, in float64 and in float32.
+_MOST_DISTORTION = 1e5, 1e3
 _MARGIN = 2  # the inner tolerance lies this far below the test's, which shifts as the point moves
-
-
-class Criteria(NamedTuple):
-    """The reasons to stop."""
-
-    is_not_finite: Array = xp.FALSE
-    is_optimal: Array = xp.FALSE
-    is_infeasible: Array = xp.FALSE
-    has_stalled: Array = xp.FALSE
-    out_of_steps: Array = xp.FALSE
-    out_of_evaluations: Array = xp.FALSE
-
-
-def status_of(criteria: Criteria, pending: Array) -> Array:
-    """Return the status for the first criterion that holds, or else the `pending` one."""
-    return xp.first_of(
-        (criteria.is_not_finite, Status.NON_FINITE),
-        (criteria.is_optimal, Status.CONVERGED),
-        (criteria.is_infeasible, Status.INFEASIBLE),
-        (criteria.has_stalled, Status.STALLED),
-        (criteria.out_of_steps, Status.MAX_STEPS),
-        (criteria.out_of_evaluations, Status.MAX_EVALUATIONS),
-        otherwise=pending,
-    )
 
 
 class InnerSetup(NamedTuple):
@@ -60,12 +41,16 @@ class InnerSetup(NamedTuple):
     lengths: Lengths
     noise: Array | None
     reduction: Array  # of the gradient norm, at which the next test is due
+    steps: Array  # the counts at this test
+    evaluations: Array
 
 
 def termination_test(
     task: Task, before: SolverState, deadline: float = math.inf
 ) -> tuple[SolverState, InnerSetup]:
     """Evaluate the cost at a state's point, and give the state its next status."""
+    before = _with_measured_precision(task, before)
+    task = task.at_precision(before.is_single)
     settings, space, tolerances = task.settings, task.space, task.tolerances
     was_blocked, out_of_steps = before.status == BLOCKED, before.steps >= settings.max_steps
 
@@ -135,22 +120,27 @@ def termination_test(
     is_minimum = is_critical & (check.passed | (is_final & check.is_acceptable))
     is_distorted = xp.FALSE
     for metric in space.metrics if settings.has_rtol else ():
-        is_distorted |= metric.distortion > _MOST_DISTORTION[task.cost.is_double]
+        is_distorted |= metric.distortion > xp.where(task.cost.is_double, *_MOST_DISTORTION)
+    underflows = local.underflows & settings.has_rtol
     cannot_go_on = progress.is_exhausted | (gives_up & ~progress.must_renew)
     tests_again = is_critical | moves | progress.must_renew
-    no_test = state.evaluations > settings.max_evaluations - task.test_evaluations
-    criteria = Criteria(
-        is_not_finite=~iterate.is_finite | (was_blocked & ~is_critical),
-        is_optimal=is_minimum & ~is_distorted,
-        is_infeasible=progress.is_infeasible & ~is_critical & ~moves,
-        has_stalled=xp.where(is_critical, is_final | is_minimum, cannot_go_on & ~moves),
-        out_of_steps=out_of_steps,
-        out_of_evaluations=tests_again & (no_test | (check.is_over_budget & ~moves)),
+    # What comes next is another test, or a step and the test after it.
+    step = max(stage.least_evaluations(problem.objective) for stage in task.stages)
+    is_spent = state.evaluations + xp.where(tests_again, 0, step) > task.inner_evaluations
+    status = xp.first_of(
+        (~iterate.is_finite | (was_blocked & ~is_critical), Status.NON_FINITE),
+        (is_minimum & ~is_distorted & ~underflows, Status.CONVERGED),
+        (progress.is_infeasible & ~is_critical & ~moves, Status.INFEASIBLE),
+        (xp.where(is_critical, is_final | is_minimum, cannot_go_on & ~moves), Status.STALLED),
+        (out_of_steps, Status.MAX_STEPS),
+        (is_spent | (tests_again & check.is_over_budget & ~moves), Status.MAX_EVALUATIONS),
+        (tests_again, UNTESTED),
+        otherwise=RUNNING,
     )
-    status = status_of(criteria, xp.first_of((tests_again, UNTESTED), otherwise=RUNNING))
     cause = xp.first_of(
         (~iterate.is_finite & xp.isfinite(iterate.value), Cause.NAN_GRADIENT),
         (was_blocked & ~is_critical, before.cause),
+        (underflows & (status == Status.STALLED.value), Cause.UNDERFLOW),
         (is_distorted & (status == Status.STALLED.value), Cause.METRIC),
         (is_critical & (before.steps == 0) & (not task.checks_second_order), Cause.CRITICAL_START),
         (is_critical & (status == Status.STALLED.value), Cause.PRECISION),
@@ -164,9 +154,35 @@ def termination_test(
         state = xp.cond(ends, lambda: _finalized(task, state), lambda: state)
     reduction = xp.maximum(reduction, progress.least_reduction)
     setup = InnerSetup(
-        local.euclidean_gradient, problem.unit, problem.lengths, problem.noise, reduction
+        local.euclidean_gradient,
+        problem.unit,
+        problem.lengths,
+        problem.noise,
+        reduction,
+        state.steps,
+        state.evaluations,
     )
     return state.only_if(before.needs_test, before), setup
+
+
+def _with_measured_precision(task: Task, state: SolverState) -> SolverState:
+    """Measure the cost's precision once, when the solve has stalled or can spare the samples."""
+    if state.is_measured is None:
+        return state
+    has_stalled = state.status == NO_PROGRESS
+    is_late = state.evaluations >= evaluations_before_measuring(task.cost)
+    is_due = state.needs_test & ~state.is_measured & (has_stalled | is_late)
+    evaluations = state.evaluations + PRECISION_EVALUATIONS
+    measures = is_due & (evaluations <= task.inner_evaluations)
+    is_single = xp.cond(
+        measures, lambda: rounds_to_single(task.cost, state.point), lambda: xp.FALSE
+    )
+    return state._replace(
+        evaluations=xp.where(measures, evaluations, state.evaluations),
+        status=xp.first_of((is_single & has_stalled, UNTESTED), otherwise=state.status),
+        is_measured=state.is_measured | is_due,
+        is_single=is_single | state.is_single,
+    )
 
 
 def _after_check(

@@ -7,21 +7,26 @@ Nocedal and Wright, section 8.1). Its rows and columns are those of a `flattened
 import collections
 import dataclasses
 import functools
-import hashlib
 import operator
+import threading
 from collections.abc import Callable, Hashable
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 from scipy.sparse import csr_array
 
 from .. import _arrays as xp
+from .._sharding import unsharded
+from .._tuning import untuned
 from .._values import is_traced
 from ..geometry.vectors import Operator, Vector, flattened, unflattened
 from ..objectives.objective import Objective
-from ..tracing.compiling import split
-from .pattern import TooDense, jacobian_pattern
+from ..tracing.compiling import merge, split
+from ..tracing.fingerprint import contents
+from ..tracing.hints import hint
+from .pattern import LinearMap, TooDense
 
 Product = Callable[[Objective, Vector, Vector], Vector]
 
@@ -85,11 +90,7 @@ class SparseHessian:
         )
 
 
-_found: collections.OrderedDict[Hashable, tuple[SparseHessian | None, int]] = (
-    collections.OrderedDict()
-)
-
-
+@hint(otherwise=None)
 def sparse_hessian(
     objective: Objective, product: Product, row_entries: int
 ) -> SparseHessian | None:
@@ -97,33 +98,41 @@ def sparse_hessian(
     if not objective.has_hessian or any(program.leaves_jax for program in objective.programs):
         return None
     data, structure, fixed = split(objective)
-    # Only integers can be indices. A pattern that is out of date could still only slow a solve.
-    indices = [
-        x for x in data if not is_traced(x) and np.dtype(getattr(x, "dtype", float)).kind in "biu"
-    ]
-    digest = hashlib.blake2b(b"".join(np.asarray(x).tobytes() for x in indices)).digest()
-    key = product, structure, fixed, digest, len(indices)
-    found, limit = _found.pop(key, (None, 0))
-    if found is None and limit < row_entries:
-        found, limit = _analysed(objective, product, row_entries), row_entries
-    _found[key] = found, limit
-    if len(_found) > _KEPT:
-        _found.popitem(last=False)
-    return found
+    forms = tuple(jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype) for x in data)
+    linear = _traced(product, structure, fixed, forms, tuple(not is_traced(x) for x in data))
+    sources = [unsharded(data[i]) for i in linear.sources]
+    key = linear, tuple(map(contents, sources)), row_entries
+    with _lock:
+        if key not in _found:
+            _found[key] = _analysed(linear, sources, row_entries * objective.space.real_entries)
+        _found.move_to_end(key)
+        if len(_found) > _KEPT:
+            _found.popitem(last=False)
+        return _found[key]
 
 
-def _analysed(objective: Objective, product: Product, row_entries: int) -> SparseHessian | None:
-    space, size = objective.space, objective.space.real_entries
+_found: collections.OrderedDict[Hashable, SparseHessian | None] = collections.OrderedDict()
+_lock = threading.Lock()
 
-    def linear(objective: Objective, point: Vector, flat: Array) -> Array:
-        return flattened(product(objective, point, unflattened(flat, point)), space.dtype)
+
+@functools.lru_cache(maxsize=_KEPT)
+def _traced(
+    product: Product, structure: PyTreeDef, fixed: tuple, forms: tuple, is_known: tuple
+) -> LinearMap:
+    space = merge(forms, structure, fixed).space
+
+    def linear(data: list, point: Vector, flat: Array) -> Array:
+        image = product(merge(data, structure, fixed), point, unflattened(flat, point))
+        return flattened(image, space.dtype)
 
     point = tuple(jax.ShapeDtypeStruct(x.shape, x.form.packed_dtype) for x in space.stacks)
-    vector, most = (
-        jax.ShapeDtypeStruct((size,), space.dtype),
-        min(row_entries * size, _MOST_ENTRIES),
-    )
+    vector = jax.ShapeDtypeStruct((space.real_entries,), space.dtype)
+    with untuned():
+        return LinearMap(linear, forms, is_known, point, vector)
+
+
+def _analysed(linear: LinearMap, sources: list, most_entries: int) -> SparseHessian | None:
     try:
-        return SparseHessian.coloured(jacobian_pattern(linear, objective, point, vector, most))
+        return SparseHessian.coloured(linear.pattern(sources, min(most_entries, _MOST_ENTRIES)))
     except TooDense:
         return None

@@ -6,6 +6,7 @@ here, or whose indices depend on the point, makes all that it returns depend on 
 """
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -17,10 +18,8 @@ from jax import Array, lax
 from scipy.sparse import csr_array, eye_array, vstack
 
 from .._types import PyTree
-from .._values import is_traced
-from ..tracing.compiling import merge, split
 from ..tracing.interpreter import Scope, bind, inlined
-from ..tracing.jaxprs import ELEMENTWISE, Equation, Jaxpr, Variable, size, without_constants
+from ..tracing.jaxprs import ELEMENTWISE, Equation, Variable, size, without_constants
 
 
 class TooDense(Exception):
@@ -57,44 +56,76 @@ _IN_NUMPY: dict[str, Callable] = {
 }
 
 
-def jacobian_pattern(
-    linear: Callable[[PyTree, PyTree, Array], Array],
-    data: PyTree,
-    point: PyTree,
-    vector: jax.ShapeDtypeStruct,
-    most_entries: int,
-) -> csr_array:
-    """Return the pattern of `vector ↦ linear(data, point, vector)`, whatever the point is.
+class LinearMap:
+    """The traced map `vector ↦ linear(data, point, vector)`. It holds none of the data.
 
-    Raises:
-        TooDense: If it would take more than `most_entries` to find.
+    Attributes:
+        sources: The places, among the arrays of the data, of all that its pattern depends on.
     """
-    arrays, structure, fixed = split(data)
-    closed = jax.make_jaxpr(lambda a, *x: linear(merge(a, structure, fixed), *x))(
-        arrays, point, vector
-    )
-    flat = inlined(closed)
-    jaxpr, values = without_constants(flat), [*flat.consts, *arrays]
-    equations = _needed(jaxpr.eqns, jaxpr.outvars)
-    known = [name for name, x in zip(jaxpr.invars, values, strict=False) if not is_traced(x)]
-    varying = _derived(equations, set(jaxpr.invars) - set(known))
-    active = _derived(equations, {jaxpr.invars[-1]})
-    steps = [x for x in equations if any(_is_in(name, active) for name in x.invars)]
-    maps = _index_maps(jaxpr, steps, varying, values)
 
-    patterns = {jaxpr.invars[-1]: eye_array(vector.size, dtype=bool, format="csr")}
-    last_use = {name: x for x in steps for name in x.invars if _is_in(name, active)}
-    propagator = _Propagator(vector.size, most_entries)
-    for equation, index_map in zip(steps, maps, strict=True):
-        inputs = [patterns[name] if _is_in(name, active) else None for name in equation.invars]
-        patterns |= zip(
-            equation.outvars, propagator.apply(equation, inputs, index_map), strict=True
-        )
-        for name in equation.invars:
-            if _is_in(name, active) and last_use[name] is equation:
-                patterns.pop(name, None)
-    (output,) = jaxpr.outvars
-    return patterns[output] if _is_in(output, active) else propagator.empty(size(output))
+    def __init__(
+        self,
+        linear: Callable[[list, PyTree, Array], Array],
+        forms: Sequence[jax.ShapeDtypeStruct],
+        is_known: Sequence[bool],
+        point: PyTree,
+        vector: jax.ShapeDtypeStruct,
+    ) -> None:
+        """Trace it for data of these forms. Indices count as fixed if their data `is_known`."""
+        flat = inlined(jax.make_jaxpr(linear)(list(forms), point, vector))
+        self.jaxpr, self.constants = without_constants(flat), list(flat.consts)
+        inputs, first = self.jaxpr.invars, len(self.constants)
+        equations = _needed(self.jaxpr.eqns, self.jaxpr.outvars)
+        known = inputs[:first] + list(itertools.compress(inputs[first:], is_known))
+        varying = _derived(equations, set(inputs) - set(known))
+        self.active = _derived(equations, {inputs[-1]})
+        self.steps = [x for x in equations if any(_is_in(name, self.active) for name in x.invars)]
+        self.indices = [
+            None if names is None or any(_is_in(name, varying) for name in names) else names
+            for names in map(_index_operands, self.steps)
+        ]
+        wanted = [name for names in self.indices for name in names or ()]
+        self.index_equations = _needed(self.jaxpr.eqns, wanted)
+        read = {id(name) for x in self.index_equations for name in x.invars} | set(map(id, wanted))
+        self.sources = [i for i in range(len(forms)) if id(inputs[first + i]) in read]
+
+    def pattern(self, sources: list, most_entries: int) -> csr_array:
+        """Return the pattern at any point, given the arrays that `self.sources` names.
+
+        Raises:
+            TooDense: If it would take more than `most_entries` to find.
+        """
+        vector, (output,), active = self.jaxpr.invars[-1], self.jaxpr.outvars, self.active
+        patterns = {vector: eye_array(size(vector), dtype=bool, format="csr")}
+        last_use = {name: x for x in self.steps for name in x.invars if _is_in(name, active)}
+        propagator = _Propagator(size(vector), most_entries)
+        for equation, index_map in zip(self.steps, self._index_maps(sources), strict=True):
+            inputs = [patterns[name] if _is_in(name, active) else None for name in equation.invars]
+            outputs = propagator.apply(equation, inputs, index_map)
+            patterns |= zip(equation.outvars, outputs, strict=True)
+            for name in equation.invars:
+                if _is_in(name, active) and last_use[name] is equation:
+                    patterns.pop(name, None)
+        return patterns[output] if _is_in(output, active) else propagator.empty(size(output))
+
+    def _index_maps(self, sources: list) -> list:
+        """Work out in one compiled call where each operation with fixed indices sends entries."""
+        inputs, first = self.jaxpr.invars, len(self.constants)
+
+        def maps(arrays: list) -> list:
+            scope = Scope(self.jaxpr, [None] * len(inputs))
+            scope.write(inputs[:first] + [inputs[first + i] for i in self.sources], arrays)
+            scope.run(self.index_equations, bind)
+            pairs = zip(self.steps, self.indices, strict=True)
+            return [
+                None if names is None else _index_map(x, scope.read(names)) for x, names in pairs
+            ]
+
+        if all(names is None for names in self.indices):
+            return self.indices
+        with jax.ensure_compile_time_eval():
+            arrays = self.constants + sources
+            return jax.tree.map(np.asarray, jax.jit(maps).lower(arrays).compile()(arrays))
 
 
 def _is_in(name: Variable, names: set) -> bool:
@@ -121,7 +152,7 @@ def _index_operands(equation: Equation) -> list[Variable] | None:
     name = equation.primitive.name
     if name in _MOVES:
         return list(equation.invars[len(equation.invars[_MOVES[name]]) :])
-    operands = {**dict.fromkeys(_SCATTERS, slice(1, 2)), "sparse_product": slice(1, 3)}
+    operands = {**dict.fromkeys(_SCATTERS, slice(1, 2)), "ellpack_product": slice(1, 3)}
     if name == "bcoo_dot_general" and _is_plain_product(equation):
         return [equation.invars[1]]
     return list(equation.invars[operands[name]]) if name in operands else None
@@ -134,29 +165,6 @@ def _is_plain_product(equation: Equation) -> bool:
     )
     is_matrix = entries.aval.ndim == 1 and indices.aval.shape[1:] == (2,)
     return is_matrix and len(left) == 1 and tuple(right) == (0,) and not batch
-
-
-def _index_maps(jaxpr: Jaxpr, steps: list[Equation], varying: set, values: list) -> list:
-    """Work out in one compiled call where each operation with fixed indices sends its entries."""
-    operands = [_index_operands(x) for x in steps]
-    operands = [
-        None if x is None or any(_is_in(name, varying) for name in x) else x for x in operands
-    ]
-    wanted = [name for names in operands for name in names or ()]
-    given = [(name, x) for name, x in zip(jaxpr.invars, values, strict=False) if not is_traced(x)]
-
-    def maps(arrays: list) -> list:
-        scope = Scope(jaxpr, [None] * len(jaxpr.invars))
-        scope.write((name for name, _ in given), arrays)
-        scope.run(_needed(jaxpr.eqns, wanted), bind)
-        pairs = zip(steps, operands, strict=True)
-        return [None if names is None else _index_map(x, scope.read(names)) for x, names in pairs]
-
-    if all(names is None for names in operands):
-        return operands
-    with jax.ensure_compile_time_eval():
-        arrays = [x for _, x in given]
-        return jax.tree.map(np.asarray, jax.jit(maps).lower(arrays).compile()(arrays))
 
 
 def _numbered(names: Sequence[Variable], xp: PyTree = np) -> list:

@@ -66,9 +66,7 @@ class MethodOfMultipliers(OuterMethod):
             is_sparse=xp.FALSE,
         )
         start = Solution(point, values, xp.full((), np.nan, space.dtype, like))
-        return MultiplierState.init(
-            parameters, start, Interior.init(self.parts, start), self.cost.is_double
-        ), values
+        return MultiplierState.init(parameters, start, Interior.init(self.parts, start)), values
 
     def objective(self, state: MultiplierState) -> Objective:
         return state.parameters.objective(self.problem, state.margins)
@@ -76,7 +74,7 @@ class MethodOfMultipliers(OuterMethod):
     def next_subproblem(
         self, state: MultiplierState, last: Solution, was_blocked: Array, tolerances: Tolerances
     ) -> Subproblem:
-        goes_back = xp.FALSE
+        state, goes_back = state.at_precision(self.cost.is_double), xp.FALSE
         if (interior := state.interior) is not None:
             goes_back = was_blocked & interior.may_retreat
             last = xp.select(goes_back, interior.anchor, last)
@@ -239,7 +237,7 @@ class MethodOfMultipliers(OuterMethod):
 
     def smoothed_at(self, point: Vector, duals: list) -> Objective:
         """The penalties are high, so that no direction which a term forbids curves down."""
-        factor = 1e3 if self.cost.is_double else 10
+        factor = xp.where(self.cost.is_double, 1e3, 10.0)
         factors = xp.full((len(self.parts),), factor, self.cost.space.dtype, like=point[0])
         scales = TermScales.at(self.problem, point)
         parameters = Parameters.at(self.problem, scales, point, tuple(duals), factors, 1.0)

@@ -17,7 +17,7 @@ from .parameters import Parameters
 
 _ENOUGH = 0.25  # an outer iteration must cut a part's gap to this share, or its penalty rises
 _RISE = 10  # the usual factor (Birgin and Martínez, 2014)
-_MOST_RISE = {True: 1e8, False: 1e4}  # by whether the dtype is float64: about 1/√ε
+_MOST_RISE = 1e8, 1e4  # in float64 and in float32: about 1/√ε
 _PROGRESS = 0.9  # one that does not cut the widest gap to this share is idle
 _MOST_IDLE = 3  # in a row, at the highest penalty
 _WIDE = 1e-3  # a gap that rounding cannot explain
@@ -40,14 +40,14 @@ class MultiplierState(NamedTuple):
 
     @staticmethod
     def init(
-        parameters: Parameters, start: Solution, interior: Interior | None, is_double: bool
+        parameters: Parameters, start: Solution, interior: Interior | None
     ) -> "MultiplierState":
         one, zero = xp.ones_like(start.grad_norm)[()], xp.integer(0)
         return MultiplierState(
             parameters=parameters,
             is_stale=xp.TRUE,
             penalty_factors=xp.full((len(parameters.duals),), 1, one.dtype, like=one),
-            largest_factor=one * _MOST_RISE[is_double],
+            largest_factor=one * np.inf,
             length_factor=one,
             residuals=tuple(xp.full_like(y.real, np.inf) for y in parameters.duals),
             has_wide_gap=xp.FALSE,
@@ -57,6 +57,11 @@ class MultiplierState(NamedTuple):
             was_feasible=xp.FALSE,
             interior=interior,
         )
+
+    def at_precision(self, is_double: xp.Flag) -> "MultiplierState":
+        """Keep the penalties to what the precision of the cost can bear."""
+        most = xp.where(is_double, *_MOST_RISE)
+        return self._replace(largest_factor=xp.minimum(self.largest_factor, most))
 
     def updated(
         self, residuals: tuple, gaps: Array, last_gaps: Array, is_met: Array, is_too_long: Array

@@ -103,7 +103,7 @@ def _summary(
         chosen = (rates[(directions == x) & (lengths <= longest)] for x in range(3))
         tangent, normal, free = (x.max(0, initial=0) / _LARGEST_OF_A_FEW for x in chosen)
         # An entry that the manifold holds fixed varies by rounding alone, which is no scale.
-        rate = xp.maximum(tangent, normal * (1e-3 if problem.cost.is_double else 0.1))
+        rate = xp.maximum(tangent, normal * xp.where(problem.cost.is_double, 1e-3, 0.1))
         return xp.where(rate > 0, rate, free)
 
     short = probe_distance(problem.cost)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._types import PyTree
+from .._values import is_key, with_key_dtype
 
 # JAX passes on only the text of an exception in a callback, so the last few are kept here.
 _raised: collections.deque[BaseException] = collections.deque(maxlen=16)
@@ -22,10 +23,13 @@ def call_back(function: Callable, outputs: PyTree, *inputs: PyTree) -> PyTree:
     """Do as `jax.pure_callback`, with NumPy arrays that the function may change.
 
     Arrays cross as bytes, since JAX would narrow float64 on a thread where that is not enabled.
+    A random key stays a key.
     """
     (arrays, structure), (forms, result) = jax.tree.flatten(inputs), jax.tree.flatten(outputs)
     arrays = list(map(jnp.asarray, arrays))
-    layout = _Layout(structure, tuple((x.shape, x.dtype) for x in arrays), tuple(forms))
+    keys = tuple(x.dtype if is_key(x.dtype) else None for x in arrays)
+    arrays = [jax.random.key_data(x) if is_key(x.dtype) else x for x in arrays]
+    layout = _Layout(structure, tuple((x.shape, x.dtype) for x in arrays), keys, tuple(forms))
     raw = jax.pure_callback(
         functools.partial(_call, function, _shared(layout)),
         [jax.ShapeDtypeStruct((x.size * x.dtype.itemsize,), np.uint8) for x in forms],
@@ -36,7 +40,7 @@ def call_back(function: Callable, outputs: PyTree, *inputs: PyTree) -> PyTree:
     return jax.tree.unflatten(result, [x.view(form.dtype).reshape(form.shape) for x, form in pairs])
 
 
-_Layout = collections.namedtuple("_Layout", "structure inputs outputs")
+_Layout = collections.namedtuple("_Layout", "structure inputs keys outputs")
 
 
 @functools.lru_cache(maxsize=256)
@@ -48,8 +52,9 @@ def _shared(layout: _Layout) -> _Layout:
 def _call(function: Callable, layout: _Layout, *raw: Array) -> list[np.ndarray]:
     pairs = zip(raw, layout.inputs, strict=True)
     arrays = [np.array(x).view(dtype).reshape(shape) for x, (shape, dtype) in pairs]
+    inputs = map(with_key_dtype, arrays, layout.keys)
     try:
-        results = jax.tree.leaves(function(*layout.structure.unflatten(arrays)))
+        results = jax.tree.leaves(function(*layout.structure.unflatten(inputs)))
     except BaseException as error:
         _raised.append(error)
         raise RuntimeError(f"{error!r} ({_LABEL} {id(error)})") from error

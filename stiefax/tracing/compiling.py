@@ -92,6 +92,9 @@ def _compiled(
     def call(*data: jax.Array) -> PyTree:
         """Make threads that come during the first call wait for it, and not compile again."""
         nonlocal ready
+        if jax.debug_nans.value or jax.debug_infs.value:  # a solver's state holds both by design
+            with jax.debug_nans(False), jax.debug_infs(False):
+                return call(*data)
         if ready:
             return run(*data)
         with lock:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .interpreter import CALLS, evaluate
-from .jaxprs import Equation, Jaxpr
+from .interpreter import evaluate
+from .jaxprs import Equation, Jaxpr, callee, name_of
 
 # Operations that are linear in these of their operands together, if the others are constant.
 _FIRST, _ALL, _VALUES = slice(1), slice(None), slice(1, None)
@@ -36,7 +36,7 @@ _PRODUCTS = {
     **dict.fromkeys(["mul", "dot_general", "conv_general_dilated"], (0, 1)),
     "bcoo_dot_general": (0, 2),
     "bcsr_dot_general": (0, 3),
-    "sparse_product": (0, 3),
+    "ellpack_product": (0, 3),
 }
 _MOST_SWEEPS = 4  # over the body of a loop. A degree that still grows then has passed 2
 
@@ -75,11 +75,11 @@ def _largest(inputs: Sequence[Degree]) -> Degree:
 
 
 def _rule(equation: Equation, inputs: list[Degree]) -> list[Degree]:
-    name, options, count = equation.primitive.name, equation.params, len(equation.outvars)
+    name, options, count = name_of(equation), equation.params, len(equation.outvars)
     if all(x.value == 0 for x in inputs):
         return [inputs[0] if name == "convert_element_type" else CONSTANT] * count
-    if name in CALLS:
-        return _outputs(options[CALLS[name]], inputs)
+    if (program := callee(equation)) is not None:
+        return _outputs(program, inputs)
     if name == "scan" and "num_carry" in options:
         return _of_scan(options["jaxpr"], inputs, options["num_consts"], options["num_carry"])
     if name == "scan":

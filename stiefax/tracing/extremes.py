@@ -6,60 +6,36 @@ matches, and the derivative is wrong or NaN.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .interpreter import bind, evaluate
-from .jaxprs import Equation, Jaxpr, nested
+from .jaxprs import Equation
 
 _SEARCHES: dict[str, tuple[Callable, Callable]] = {
     "reduce_max": (lax.reduce_max, jnp.argmax),
     "reduce_min": (lax.reduce_min, jnp.argmin),
 }
-_PROGRAMS = {"jit": "jaxpr", "scan": "jaxpr", "cond": "branches"}
-_CHECKPOINTS = "checkpoint", "remat2"
 
 
-def run(jaxpr: Jaxpr, inputs: Sequence) -> list:
-    """Evaluate a jaxpr without constants."""
-    if not _has_extremes(jaxpr.eqns):
-        return jax.core.eval_jaxpr(jaxpr, [], *inputs)
-    return evaluate(jaxpr, inputs, apply)
+def safe_extreme(equation: Equation) -> Callable[..., Array] | None:
+    """Return the operation with the safe derivative, if the equation takes an extreme."""
+    name = equation.primitive.name
+    if name not in (*_SEARCHES, "max", "min"):
+        return None
+    form = equation.outvars[0].aval
+    if not jnp.issubdtype(form.dtype, jnp.floating):
+        return None
+    if name in _SEARCHES:
+        return lambda x: _extreme(x, name, tuple(equation.params["axes"]))
 
+    def of_two(*operands: Array) -> Array:
+        x, y = (jnp.broadcast_to(jnp.asarray(x, form.dtype), form.shape) for x in operands)
+        return _of_two(x, y, name)
 
-def _has_extremes(equations: Iterable[Equation]) -> bool:
-    return any(map(_is_extreme, nested(equations)))
-
-
-def _is_extreme(equation: Equation) -> bool:
-    if equation.primitive.name not in (*_SEARCHES, "max", "min"):
-        return False
-    return jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
-
-
-def apply(equation: Equation, inputs: Sequence) -> list:
-    """Do an equation, with the safe derivative for each extreme in it."""
-    name, options = equation.primitive.name, equation.params
-    if _is_extreme(equation):
-        if name in _SEARCHES:
-            return [_extreme(inputs[0], name, tuple(options["axes"]))]
-        form = equation.outvars[0].aval
-        x, y = (jnp.broadcast_to(jnp.asarray(x, form.dtype), form.shape) for x in inputs)
-        return [_of_two(x, y, name)]
-    if name in _PROGRAMS and _has_extremes([equation]):
-        key = _PROGRAMS[name]
-        return bind(equation, inputs, **{key: jax.tree.map(_retraced, options[key])})
-    if name in _CHECKPOINTS and _has_extremes([equation]):
-        kept = {key: options[key] for key in ("prevent_cse", "policy")}
-        return jax.checkpoint(lambda *x: evaluate(options["jaxpr"], x, apply), **kept)(*inputs)
-    return bind(equation, inputs)
-
-
-def _retraced(program: Jaxpr) -> Jaxpr:
-    return jax.make_jaxpr(lambda *inputs: evaluate(program, inputs, apply))(*program.in_avals)
+    return of_two
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from .._types import PyTree
+from .._values import is_key
 from .jaxprs import Equation, Jaxpr, Variable, inner_programs, is_jaxpr, nested, opened
 
 T = TypeVar("T")
@@ -78,9 +79,9 @@ def _frozen(value: PyTree) -> PyTree:
     if isinstance(value, tuple | list):
         return tuple(map(_frozen, value))
     if isinstance(value, jax.Array):
-        return _Same(value) if isinstance(value, jax.core.Tracer) else _contents(value)
+        return _Same(value) if isinstance(value, jax.core.Tracer) else contents(value)
     if isinstance(value, float | complex | np.generic) or hasattr(value, "__array_interface__"):
-        return _contents(value)
+        return contents(value)
     if is_jaxpr(value):
         return _described(value)[0]
     return _frozen_object(value)
@@ -102,9 +103,10 @@ def _frozen_object(value: PyTree) -> PyTree:
         return object()
 
 
-def _contents(value: PyTree) -> Hashable:
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return value.dtype, _contents(jax.random.key_data(value))
+def contents(value: PyTree) -> Hashable:
+    """Return a key that only arrays with the same entries share."""
+    if isinstance(value, jax.Array) and is_key(value.dtype):
+        return value.dtype, contents(jax.random.key_data(value))
     array = np.asarray(value)
     return array.shape, array.dtype, hashlib.blake2b(array.tobytes()).digest()
 

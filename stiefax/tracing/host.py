@@ -7,6 +7,7 @@ The costs are estimated from counts and sizes, so that a script gives the same b
 
 import collections
 import functools
+import math
 import threading
 from collections.abc import Callable, Hashable
 from typing import TypeVar
@@ -20,6 +21,8 @@ from .._types import Jit, PyTree
 from .compiling import PROGRAMS, Work, compiled, is_direct, run_compiled, split
 
 T = TypeVar("T")
+
+_ALIGNMENT = 64  # bytes, as XLA asks of a buffer on a CPU
 
 
 class OnDevice:
@@ -62,6 +65,30 @@ def to_device(tree: T) -> T:
     for i, x in zip(on_host, moved, strict=True):
         leaves[i] = x
     return jax.tree.unflatten(structure, leaves)
+
+
+def snapshot(tree: T) -> T:
+    """Copy the user's NumPy arrays. JAX would share one that happens to be aligned, and so see
+    later changes to it."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not any(isinstance(x, np.ndarray) and x.ndim for x in leaves):
+        return tree
+    return structure.unflatten(map(_copied, leaves))
+
+
+def _copied(x: PyTree) -> PyTree:
+    if not (isinstance(x, np.ndarray) and x.ndim):
+        return x
+    copy = aligned_empty(x.shape, jax.dtypes.canonicalize_dtype(x.dtype))
+    copy[...] = x
+    return jax.device_put(copy)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an array that JAX on a CPU takes without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def run_on_host(function: Callable[..., T], *args: PyTree) -> T:

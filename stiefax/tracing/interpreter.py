@@ -1,22 +1,17 @@
 """Run a traced program one equation at a time, so that a rule can change how each is done."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 
 import jax
 
-from .jaxprs import Equation, Jaxpr, opened
+from .jaxprs import Equation, Jaxpr, callee, name_of, nested, opened, parameters_of
 
 # Maps an equation and the values of its inputs to the values of its outputs.
 Rule = Callable[[Equation, list], Sequence]
-# The operations that only call a program, and the parameter that holds it.
-CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "checkpoint": "jaxpr",
-    "remat2": "jaxpr",
-}
+# Maps an equation to a function of its inputs that is to give its one output, or to None.
+Substitute = Callable[[Equation], Callable[..., jax.Array] | None]
+_BODIES = {"jit": "jaxpr", "scan": "jaxpr", "cond": "branches"}  # and the parameters that hold them
 
 
 class Scope:
@@ -53,13 +48,37 @@ def bind(equation: Equation, arrays: Sequence, **changes: object) -> list:
     return result if primitive.multiple_results else [result]
 
 
+def retraced(program: Jaxpr, rule: Rule) -> Jaxpr:
+    """Return a closed jaxpr in which `rule` has been applied to each equation."""
+    forms = [name.aval for name in opened(program).invars]
+    return jax.make_jaxpr(lambda *inputs: evaluate(program, inputs, rule))(*forms)
+
+
+def substituted(substitute: Substitute, equation: Equation, inputs: Sequence) -> list:
+    """Do an equation, with a substitute for each operation that has one, in it or in its bodies.
+
+    Custom derivatives and while loops stay as they are.
+    """
+    if function := substitute(equation):
+        return [function(*inputs)]
+    name, options = equation.primitive.name, equation.params
+    if not any(map(substitute, nested([equation]))):
+        return bind(equation, inputs)
+    rule = functools.partial(substituted, substitute)
+    if key := _BODIES.get(name):
+        bodies = jax.tree.map(lambda body: retraced(body, rule), options[key])
+        return bind(equation, inputs, **{key: bodies})
+    if name_of(equation) in ("checkpoint", "remat2") and (program := callee(equation)):
+        kept = {key: parameters_of(equation)[key] for key in ("prevent_cse", "policy")}
+        return jax.checkpoint(lambda *x: evaluate(program, x, rule), **kept)(*inputs)
+    return bind(equation, inputs)
+
+
 def inlined(program: Jaxpr) -> Jaxpr:
     """Return a closed jaxpr without calls, which also drops custom derivatives."""
 
     def rule(equation: Equation, inputs: list) -> list:
-        if (key := CALLS.get(equation.primitive.name)) is None:
-            return bind(equation, inputs)
-        return evaluate(equation.params[key], inputs, rule)
+        inner = callee(equation)
+        return bind(equation, inputs) if inner is None else evaluate(inner, inputs, rule)
 
-    forms = [name.aval for name in opened(program).invars]
-    return jax.make_jaxpr(lambda *inputs: evaluate(program, inputs, rule))(*forms)
+    return retraced(program, rule)

@@ -24,6 +24,19 @@ ELEMENTWISE = frozenset(
     """.split()  # noqa: SIM905
 )
 
+SPARSE_PRODUCT = "sparse_product"
+# The coming forms of these operations are objects of such classes, in a parameter `_prim`.
+_RELEASED_NAMES = {
+    "CustomJVPTraced": "custom_jvp_call",
+    "CustomVJPTraced": "custom_vjp_call",
+    "RematTraced": "checkpoint",
+}
+# The operations that only call a program, and the parameter that holds it.
+_CALLS = {
+    **dict.fromkeys(["jit", SPARSE_PRODUCT, "checkpoint", "remat2"], "jaxpr"),
+    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+}
+
 
 def is_jaxpr(value: object) -> bool:
     return hasattr(value, "eqns")
@@ -34,10 +47,32 @@ def opened(jaxpr: Jaxpr) -> Jaxpr:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
+def name_of(equation: Equation) -> str:
+    """Return the name of an equation's operation. A sparse product is one on every path."""
+    if "_prim" in equation.params:
+        name = type(equation.params["_prim"]).__name__
+        return _RELEASED_NAMES.get(name, name)
+    if equation.params.get("name") == SPARSE_PRODUCT:
+        return SPARSE_PRODUCT
+    return equation.primitive.name
+
+
+def parameters_of(equation: Equation) -> dict[str, PyTree]:
+    return equation.params["_prim"].params if "_prim" in equation.params else equation.params
+
+
 def inner_programs(equation: Equation) -> list:
     """Return the jaxprs that an equation calls, such as the body of a loop."""
-    values = (x if isinstance(x, tuple) else (x,) for x in equation.params.values())
-    return [opened(x) for group in values for x in group if is_jaxpr(x)]
+    values = (x if isinstance(x, tuple) else (x,) for x in parameters_of(equation).values())
+    return [opened(x) for group in values for x in group if is_jaxpr(opened(x))]
+
+
+def callee(equation: Equation) -> Jaxpr | None:
+    """Return the program, if the equation only calls one. Running it drops custom derivatives."""
+    if (key := _CALLS.get(name_of(equation))) is None:
+        return None
+    program = equation.params[key] if key in equation.params else inner_programs(equation)[0]
+    return program if len(opened(program).invars) == len(equation.invars) else None
 
 
 def nested(equations: Iterable) -> Iterator[Equation]:
@@ -57,6 +92,19 @@ def size(variable: Variable) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
+def operations(jaxpr: Jaxpr) -> Iterator[str]:
+    """Yield the name of each operation, at every depth."""
+    for equation in jaxpr.eqns:
+        yield name_of(equation)
+        for inner in _parts(equation):
+            yield from operations(inner)
+
+
+def _parts(equation: Equation) -> list:
+    """What is inside a sparse product depends on the tuning, and so must not count."""
+    return [] if name_of(equation) == SPARSE_PRODUCT else inner_programs(equation)
+
+
 def derived_entries(jaxpr: Jaxpr, sources: Iterable) -> int:
     """Count the entries of all arrays that are computed from the variables `sources`."""
     derived, entries = set(map(id, sources)), 0
@@ -67,7 +115,7 @@ def derived_entries(jaxpr: Jaxpr, sources: Iterable) -> int:
         derived.update(map(id, equation.outvars))
         entries += sum(map(size, equation.outvars))
         turns = equation.params.get("length")  # a derivative keeps every turn of a scan
-        for inner in inner_programs(equation):
+        for inner in _parts(equation):
             names = inner.invars
             if turns is None and len(names) == len(flags):
                 names = [name for name, flag in zip(names, flags, strict=True) if flag]
@@ -75,31 +123,14 @@ def derived_entries(jaxpr: Jaxpr, sources: Iterable) -> int:
     return entries
 
 
-def narrows(jaxpr: Jaxpr, sources: Iterable, output: Variable) -> bool:
-    """Tell whether an equation between `sources` and `output` converts to 32 bits or fewer."""
-    derived, needed, path = set(map(id, sources)), {id(output)}, []
-    for equation in jaxpr.eqns:
-        if any(id(name) in derived for name in equation.invars):
-            derived.update(id(name) for name in equation.outvars if _real_bits(name))
-            path.append(equation)
-    for equation in reversed(path):
-        if any(id(name) in needed for name in equation.outvars):
-            if any(map(_is_narrowing, nested([equation]))):
-                return True
-            needed.update(map(id, equation.invars))
-    return False
-
-
-def _real_bits(variable: Variable) -> int:
-    dtype = getattr(variable.aval, "dtype", bool)
-    return jnp.finfo(dtype).bits if jnp.issubdtype(dtype, jnp.inexact) else 0
-
-
-def _is_narrowing(equation: Equation) -> bool:
+def is_narrowing(equation: Equation) -> bool:
+    """Tell whether an equation converts an array from 64 bits to fewer."""
     if equation.primitive.name != "convert_element_type":
         return False
-    before, after = equation.invars[0], equation.outvars[0]
-    return not before.aval.weak_type and 0 < _real_bits(after) <= 32 < _real_bits(before)
+    before, after = equation.invars[0].aval, equation.outvars[0].aval
+    if before.weak_type or not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in (before, after)):
+        return False
+    return jnp.finfo(after.dtype).bits < 64 <= jnp.finfo(before.dtype).bits
 
 
 def without_constants(closed: Jaxpr) -> Jaxpr:

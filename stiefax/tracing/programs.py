@@ -1,6 +1,6 @@
 """Turn any callable and its arguments into a pytree: a fixed program, and the arrays it reads.
 
-The callable is traced on every call, unless `purity` proves that nothing can have changed.
+The callable is traced on every call, so that it reads the present value of all that it refers to.
 Equal traces share one `Program`, and with it their compilations. Arrays that the callable closes
 over become leaves, so they are not compiled in and derivatives reach them like those in `args`.
 """
@@ -8,42 +8,60 @@ over become leaves, so they are not compiled in and derivatives reach them like 
 import collections
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
 
-from .._devices import platform
-from .._tuning import tunable, tuned_versions
+from .._scan import released_scan
+from .._tuning import tunable, untuned
 from .._types import PyTree
 from .._values import check_integers, is_traced, static, value_class
-from . import extremes
 from .compiling import CACHE_SIZE, merge, split
 from .degree import CONSTANT, LINEAR_INPUT, Degree, degrees
+from .extremes import safe_extreme
 from .fingerprint import fingerprint, has_open_rules
+from .hints import hint
 from .host import OnDevice, staged
-from .interpreter import inlined
-from .jaxprs import Jaxpr, can_be_lowered, derived_entries, narrows, nested, without_constants
-from .purity import Pure, purity_key
+from .interpreter import evaluate, inlined, substituted
+from .jaxprs import (
+    Jaxpr,
+    can_be_lowered,
+    derived_entries,
+    is_narrowing,
+    nested,
+    operations,
+    without_constants,
+)
+
+_KINKS = frozenset({"abs", "max", "min", "reduce_max", "reduce_min", "sqrt"})
+_CHOICES = frozenset(
+    "argmax argmin clamp cond cummax cummin reduce_window_max select_n sort top_k".split()  # noqa: SIM905
+)
+# A program that cannot be read is taken to need every precaution, and to fill 8 MB.
+_UNKNOWN_OPERATIONS, _UNKNOWN_ENTRIES = frozenset({"callback", "cond"}), 2**20
 
 
 @dataclasses.dataclass(eq=False)
 class Program:
-    """A traced function. It compares by identity."""
+    """A traced function, and the hints that are read off it. It compares by identity."""
 
     jaxpr: Jaxpr
     outputs: PyTree  # the result, with shapes and dtypes in place of arrays
     inputs: int  # how many of the jaxpr's, at the end, are not data
 
     @functools.cached_property
+    @hint(otherwise=_UNKNOWN_ENTRIES)
     def intermediates(self) -> int:
         """The number of entries that one call computes from its inputs."""
         return derived_entries(self.jaxpr, self.jaxpr.invars[-self.inputs :])
 
     @functools.cached_property
+    @hint(otherwise=_UNKNOWN_OPERATIONS)
     def operations(self) -> frozenset[str]:
-        return frozenset(equation.primitive.name for equation in nested(self.jaxpr.eqns))
+        return frozenset(operations(self.jaxpr))
 
     @functools.cached_property
     def leaves_jax(self) -> bool:
@@ -53,43 +71,39 @@ class Program:
     @property
     def has_kinks(self) -> bool:
         """Whether it calls `abs`, `max`, `norm` or their like, so that it may not be smooth."""
-        return bool(self.operations & {"abs", "max", "min", "reduce_max", "reduce_min", "sqrt"})
+        return bool(self.operations & _KINKS)
 
     @property
     def has_branches(self) -> bool:
         """Whether it has kinks or chooses between values, so that its gradient may jump."""
-        return self.has_kinks or bool(
-            self.operations
-            & {
-                "select_n",
-                "cond",
-                "sort",
-                "top_k",
-                "clamp",
-                "cummax",
-                "cummin",
-                "argmax",
-                "argmin",
-                "reduce_window_max",
-            }
-        )
+        return bool(self.operations & (_KINKS | _CHOICES))
 
     @functools.cached_property
+    @hint(otherwise=Degree(math.inf, "unknown"))
     def degree(self) -> Degree:
         """That of its first output, as a polynomial in its inputs."""
         data = len(self.jaxpr.invars) - self.inputs
         return degrees(self.jaxpr, [CONSTANT] * data + [LINEAR_INPUT] * self.inputs)[0]
 
     @functools.cached_property
-    def rounds_to_single(self) -> bool:
-        """Whether its first output depends on its inputs through numbers of 32 bits or fewer."""
-        return narrows(self.jaxpr, self.jaxpr.invars[-self.inputs :], self.jaxpr.outvars[0])
+    @hint(otherwise=True)
+    def narrows(self) -> bool:
+        """Whether it converts any array from 64 bits to fewer."""
+        return any(map(is_narrowing, nested(self.jaxpr.eqns)))
 
     @functools.cached_property
     def is_twice_differentiable(self) -> bool:
         """Whether JAX can push a tangent through its gradient, which callbacks do not allow."""
+        return self._has_derivative(_hessian_product)
+
+    @functools.cached_property
+    def has_forward_derivative(self) -> bool:
+        """Whether JAX can push a tangent through it, which a `custom_vjp` does not allow."""
+        return self._has_derivative(_tangent)
+
+    def _has_derivative(self, kind: Callable) -> bool:
         arrays = [x.aval for x in self.jaxpr.invars]
-        return _derivative(self.jaxpr, arrays, len(arrays) - self.inputs, 2) is not None
+        return _derivative(self.jaxpr, arrays, len(arrays) - self.inputs, kind) is not None
 
     @functools.cached_property
     def needs_finite_input(self) -> bool:
@@ -124,11 +138,20 @@ def without_custom_derivatives(function: Traced) -> Traced:
 
 @tunable
 def run_jaxpr(jaxpr: Jaxpr, inputs: list) -> list:
-    return extremes.run(jaxpr, inputs)
+    """Evaluate a jaxpr without constants."""
+    values = _with_safe_extremes(jaxpr, inputs)
+    return jax.core.eval_jaxpr(jaxpr, [], *inputs) if values is None else values
+
+
+@hint(otherwise=None)
+def _with_safe_extremes(jaxpr: Jaxpr, inputs: list) -> list | None:
+    if not any(map(safe_extreme, nested(jaxpr.eqns))):
+        return None
+    return evaluate(jaxpr, inputs, functools.partial(substituted, safe_extreme))
 
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
@@ -142,36 +165,29 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
         function, args = merge(data, structure, fixed)
         return function(*inputs, *args)
 
-    if pure := purity_key(function, (*inputs, *args)):
-        kind = structure if isinstance(function, Pure) else jax.tree.structure(args)
-        pure = pure, kind, _forms(inputs), tuple(map(jax.typeof, data)), _settings()
-        if program := _remembered(pure):
-            return Traced(program, data)
-    closed, outputs = jax.make_jaxpr(call, return_shape=True)(data, inputs)
+    with untuned(), released_scan():
+        closed, outputs = jax.make_jaxpr(call, return_shape=True)(data, inputs)
     check_integers(closed.consts)
-    constants, rules = list(closed.consts), has_open_rules(closed.jaxpr)
-    key: Hashable = fingerprint(closed), _forms(outputs), len(jax.tree.leaves(inputs))
-    if rules and not pure:
-        key = key, _derivatives(closed, len(data), is_traced((constants, data)))
-    key = key, rules and pure
-    program = _remembered(key)
-    if program is None:
-        program = Program(without_constants(closed), outputs, len(jax.tree.leaves(inputs)))
-    elif rules:  # those of the first trace may read variables that have changed since
-        program.jaxpr = without_constants(closed)
-    _remembered(key, program)
-    if pure and not constants:
-        _remembered(pure, program)
-    return Traced(program, constants + data)
-
-
-def _remembered(key: Hashable, new: Program | None = None) -> Program | None:
+    arrays, count = [*closed.consts, *data], len(jax.tree.leaves(inputs))
+    key = _key(closed, len(data), arrays) or object(), _forms(outputs), count
     with _lock:
-        if program := _programs.pop(key, new):
-            _programs[key] = program
+        program = _programs.pop(key, None)
+        if program is None:
+            program = Program(without_constants(closed), outputs, count)
+        elif has_open_rules(closed.jaxpr):  # the old ones may read variables that have changed
+            program.jaxpr = without_constants(closed)
+        _programs[key] = program
         if len(_programs) > CACHE_SIZE:
             _programs.popitem(last=False)
-        return program
+    return Traced(program, arrays)
+
+
+@hint(otherwise=None)
+def _key(closed: Jaxpr, data_count: int, arrays: list) -> Hashable:
+    """Return a key that only traces with the same values and derivatives share."""
+    if not has_open_rules(closed.jaxpr):
+        return fingerprint(closed)
+    return fingerprint(closed), _derivatives(closed, data_count, is_traced(arrays))
 
 
 def _forms(tree: PyTree) -> Hashable:
@@ -179,24 +195,20 @@ def _forms(tree: PyTree) -> Hashable:
     return structure, tuple((x.shape, x.dtype) for x in shapes)
 
 
-def _settings() -> Hashable:
-    """Return all that a pure function's trace depends on, beside its arguments."""
-    mesh, precision = jax.sharding.get_abstract_mesh(), jax.default_matmul_precision.value
-    return mesh, precision, jax.enable_x64.value, platform(), bool(tuned_versions())
-
-
 def _derivatives(closed: Jaxpr, data_count: int, by_data: bool) -> Hashable:
     """Return a key for the first two derivatives by the inputs and, `by_data`, by all else."""
     jaxpr, arrays = without_constants(closed), [*closed.consts, *closed.in_avals]
 
     def key(start: int) -> Hashable:
-        traced = _derivative(jaxpr, arrays, start, 2) or _derivative(jaxpr, arrays, start, 1)
+        traced = _derivative(jaxpr, arrays, start, _hessian_product)
+        traced = traced or _derivative(jaxpr, arrays, start, _gradient)
         return traced and fingerprint(traced, traced.consts)
 
     return tuple(map(key, [len(closed.consts) + data_count] + [0] * by_data))
 
 
-def _derivative(jaxpr: Jaxpr, arrays: list, start: int, order: int) -> Jaxpr | None:
+@hint(otherwise=None)
+def _derivative(jaxpr: Jaxpr, arrays: list, start: int, kind: Callable) -> Jaxpr | None:
     """Trace a derivative by the inputs from `start` on, or return None if JAX cannot take it."""
     moving = [i for i, x in enumerate(arrays) if i >= start and _is_inexact(x)]
 
@@ -206,18 +218,23 @@ def _derivative(jaxpr: Jaxpr, arrays: list, start: int, order: int) -> Jaxpr | N
             results = jax.core.eval_jaxpr(jaxpr, [], *(new.get(i, x) for i, x in enumerate(arrays)))
             return [jnp.asarray(x) for x in results if _is_inexact(jax.typeof(x))]
 
-        def pull_back(values: list) -> list:
-            results, backward = jax.vjp(outputs, values)
-            return backward(results)[0]
+        return kind(outputs, [arrays[i] for i in moving])
 
-        values = [arrays[i] for i in moving]
-        return pull_back(values) if order == 1 else jax.jvp(pull_back, (values,), (values,))
-
-    try:
-        traced = jax.make_jaxpr(derivative)(arrays)
-    except Exception:  # the solve will raise it too, if it needs this derivative
-        return None
+    traced = jax.make_jaxpr(derivative)(arrays)
     return traced if can_be_lowered(traced) else None
+
+
+def _tangent(function: Callable, values: list) -> PyTree:
+    return jax.jvp(function, (values,), (values,))
+
+
+def _gradient(function: Callable, values: list) -> PyTree:
+    results, backward = jax.vjp(function, values)
+    return backward(results)[0]
+
+
+def _hessian_product(function: Callable, values: list) -> PyTree:
+    return _tangent(functools.partial(_gradient, function), values)
 
 
 def _is_inexact(array: jax.ShapeDtypeStruct) -> bool:

@@ -1,7 +1,9 @@
 """Sparse matrices of SciPy and JAX, as data of a compiled program."""
 
 import dataclasses
+import functools
 import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -9,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._tuning import tunable
+from .._tuning import call_tuned, tuned_versions
 from .._types import Matrix
 from .._values import check_integers, is_traced, static, value_class
 from .host import OnDevice, staged, to_device
+from .jaxprs import SPARSE_PRODUCT
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -99,7 +102,7 @@ class Sparse(OnDevice):
             raise TypeError(
                 f"A sparse matrix of shape {self.shape} cannot multiply one of {X.shape}."
             )
-        return sparse_product(self, X)
+        return sparse_product(self, X, tuned_versions(even_if_off=True).get(SPARSE_PRODUCT))
 
     __matmul__ = dot
 
@@ -121,8 +124,13 @@ class Sparse(OnDevice):
         return self.shape[0]
 
 
-@tunable
-def sparse_product(matrix: Sparse, X: Array) -> Array:
+@functools.partial(jax.jit, static_argnums=2)
+def sparse_product(matrix: Sparse, X: Array, tuned: Callable | None) -> Array:
+    """As one call of this name, it gives a traced program the same hints on every path."""
+    return call_tuned(tuned, _scattered, matrix, X)
+
+
+def _scattered(matrix: Sparse, X: Array) -> Array:
     terms = X.at[matrix.columns].get(mode="fill", fill_value=0)
     terms = terms * jnp.expand_dims(matrix.entries, range(1, X.ndim))
     return jax.ops.segment_sum(terms, matrix.rows, matrix.shape[0])

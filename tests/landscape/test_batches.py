@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import stiefax as sx
 from stiefax.execution import blocks
 from stiefax.objectives.preparation import prepare
-from stiefax.solvers.settings import make_settings
+from stiefax.solvers.settings import Options
 from stiefax.solvers.task import Task
 from tests import oracles
 
@@ -75,7 +75,7 @@ def test_batches_for_an_accelerator_are_sized_from_the_whole_cost(wrap, monkeypa
 
     def width(cost):
         objective, _ = prepare(cost, np.ones(10), (), None)
-        task = Task.of(objective, make_settings(objective.space))
+        task = Task.of(objective, Options())
         return blocks.make_plan(task, 10**6, None, None, False).width
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

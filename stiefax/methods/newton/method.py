@@ -14,7 +14,7 @@ from ...geometry.vectors import Operator, Vector, scaled
 from ...objectives.convexified import Convexified, can_be_convexified
 from ...objectives.objective import Objective, TracedCost
 from ...objectives.problem import Iterate, Problem
-from ...objectives.squares import gauss_newton_product
+from ...objectives.squares import LeastSquaresCost, gauss_newton_product
 from ..base import Attempt, Iteration, Method, SecondOrderCheck
 from ..line_search import try_step
 from .selection import Model, TooLarge, choose_system, has_constant_hessian
@@ -77,12 +77,15 @@ class LevenbergMarquardt(Newton):
         return gauss_newton_product
 
     @staticmethod
-    def where_affordable(cost: TracedCost) -> "LevenbergMarquardt | None":
+    def suits(cost: LeastSquaresCost) -> bool:
+        """Tell whether JAX can multiply by the Jacobian, and the matrix can be factorised."""
+        if not cost.squares.residual.program.has_forward_derivative:
+            return False
         try:
             choose_system(cost, gauss_newton_product)
         except TooLarge:
-            return None
-        return LevenbergMarquardt()
+            return False
+        return True
 
 
 class _State(NamedTuple):
@@ -113,6 +116,10 @@ class DampedNewton(Iteration):
     convexifies: bool = static()  # whether a step that is not exact takes the `Convexified` one
 
     second_order_check = SecondOrderCheck.ALWAYS
+
+    @property
+    def calls_numpy(self) -> bool:
+        return self.system.calls_numpy
 
     def least_evaluations(self, objective: Objective) -> int:
         assembly = objective.gradient_calls + self.system.products * objective.product_calls

@@ -72,7 +72,7 @@ def choose_system(objective: Objective, model: Model) -> NewtonSystem:
     )
 
 
-def first_review(cost: TracedCost) -> int:
+def analysis_in_evaluations(cost: TracedCost) -> int:
     """Return the evaluations after which to ask whether a Hessian is worth analysing, if ever.
 
     A sparse Hessian needs a cost that picks entries and does little work for each. Its blocks, and

@@ -35,6 +35,8 @@ class SparseSystem(NewtonSystem):
     space: Space
     hessian: SparseHessian
 
+    calls_numpy = True
+
     def __post_init__(self) -> None:
         self.ordering, self.order = _ordering(self.space, self.hessian)
         self._last: tuple = None, None  # terms, and their matrices

@@ -7,7 +7,7 @@ diagonals, by which Marquardt scales the damping λ. All are in the problem's un
 import abc
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 from jax import Array
@@ -32,6 +32,7 @@ class NewtonSystem(abc.ABC):
     """It is static data of a compiled program."""
 
     space: Space
+    calls_numpy: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
