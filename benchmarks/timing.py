@@ -38,6 +38,7 @@ def forget() -> None:
     jax.clear_caches()
     compiling._compiled.cache_clear()
     programs._programs.clear()
+    programs._self_contained.cache_clear()
     host._accounts.clear()
 
 

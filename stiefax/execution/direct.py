@@ -1,7 +1,6 @@
 """A solve outside any JAX transformation, whose steps run on the host or compiled."""
 
 from .. import _arrays as xp
-from ..objectives.problem import UNLIMITED
 from ..solvers.inner import Limits
 from ..solvers.loop import Position, Runner, direct_solve
 from ..solvers.result import Result, Status
@@ -16,9 +15,12 @@ from .placement import Placement
 
 def solve_directly(task: Task, arrays: list, placement: Placement, monitor: Monitor) -> Result:
     """Solve from the arrays of a user's start. The monitor holds the result so far."""
-    runner, review = _DirectRunner(task, arrays, placement, monitor), first_review(task)
-    position = runner.start(task, Limits(evaluations=review.evaluations))
-    state = direct_solve(task, position, review, runner)
+    runner = _DirectRunner(task, arrays, placement, monitor)
+    if not (placement.on_host or monitor.callback or monitor.bar):
+        result = runner.compiled.at_once(task, first_review(task).evaluations)
+        if result is not None:
+            return result
+    state = direct_solve(task, runner.start(task), runner)
     placement.charge(runner.host_evaluations)
     return ended(monitor.result(), Status(int(state.status)))
 
@@ -35,9 +37,8 @@ class _DirectRunner(Runner):
         self.monitor, self.compile_at = monitor, placement.host_evaluations
         self.host_evaluations = 0  # that a compiled loop could have made
 
-    def start(self, task: Task, limits: Limits) -> Position:
-        runner = self.host if self.compile_at else self.compiled
-        return self._shown(runner.start(task, self._paused(limits, 0)))
+    def start(self, task: Task) -> SolverState:
+        return (self.host if self.compile_at else self.compiled).start(task).state
 
     def test(self, task: Task, state: SolverState) -> Position:
         runner = self.host if self.compile_at or task.calls_numpy else self.compiled
@@ -47,16 +48,13 @@ class _DirectRunner(Runner):
         return self._shown(position)
 
     def iterate(self, task: Task, stage: int, position: Position, limits: Limits) -> Position:
-        limits = self._paused(limits, position.state.steps)
+        if self.monitor.callback:  # it sees every step
+            limits = limits._replace(steps=int(position.state.steps) + 1)
         if not task.calls_numpy:
             if xp.fetched(position.state.evaluations) >= self.compile_at:
                 return self._shown(self.compiled.iterate(task, stage, position, limits))
             limits = limits._replace(evaluations=min(limits.evaluations, self.compile_at))
         return self._shown(self.host.iterate(task, stage, position, limits))
-
-    def _paused(self, limits: Limits, steps: xp.Array | int) -> Limits:
-        """A callback sees every step."""
-        return limits._replace(steps=int(steps) + 1 if self.monitor.callback else UNLIMITED)
 
     def _shown(self, position: Position) -> Position:
         stop = self.monitor.review(position.state.steps)

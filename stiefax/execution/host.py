@@ -24,7 +24,7 @@ class HostRunner(Runner):
         self.arrays, self.monitor = arrays, monitor
         self._tasks: tuple[Task, Task] | None = None  # the last one, and its copy on the host
 
-    def start(self, task: Task, _: Limits) -> Position:
+    def start(self, task: Task) -> Position:
         task, arrays = self._placed(task), list(map(np.array, self.arrays))
         with np.errstate(all="ignore"):
             return self._kept(task, Position(initial_state(task, task.space.pack(arrays))))

@@ -15,7 +15,7 @@ from ..objectives.problem import UNLIMITED
 from .inner import InnerLoop, InnerState, Limits, Observer, is_due
 from .result import Result
 from .state import UNTESTED, SolverState, initial_state, packed_result
-from .switching import Review, next_review
+from .switching import first_review, next_review
 from .task import Task
 from .termination import InnerSetup, termination_test
 
@@ -61,8 +61,9 @@ def outer_iteration(
     return xp.cond(is_due(task, 1, position.state), last_stage, lambda: position)
 
 
-def direct_solve(task: Task, position: Position, review: Review, runner: Runner) -> SolverState:
-    """Run the loop in Python, where it can also turn to Newton's method, from the first review."""
+def direct_solve(task: Task, state: SolverState, runner: Runner) -> SolverState:
+    """Run the loop in Python, where it can also turn to Newton's method."""
+    position, review = Position(state), first_review(task)
     while xp.fetched(position.state.status) < 0:
         if review.is_due(position.state):
             review = next_review(task, position.state, review)

@@ -1,6 +1,6 @@
 """Turn any callable and its arguments into a pytree: a fixed program, and the arrays it reads.
 
-The callable is traced on every call, so that it reads the present value of all that it refers to.
+The callable is traced on every call, unless it needs nothing but its arguments and `jnp`.
 Equal traces share one `Program`, and with it their compilations. Arrays that the callable closes
 over become leaves, so they are not compiled in and derivatives reach them like those in `args`.
 """
@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import math
 import threading
+import types
 from collections.abc import Callable, Hashable
 
 import jax
@@ -19,7 +20,7 @@ from .._scan import released_scan
 from .._tuning import tunable, untuned
 from .._types import PyTree
 from .._values import check_integers, is_traced, static, value_class
-from .compiling import CACHE_SIZE, merge, split
+from .compiling import CACHE_SIZE, is_data, merge, split
 from .degree import CONSTANT, LINEAR_INPUT, Degree, degrees
 from .extremes import safe_extreme
 from .fingerprint import fingerprint, has_open_rules
@@ -160,21 +161,60 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
         function = jax.tree_util.Partial(function.func, *function.args, **function.keywords)
     data, structure, fixed = split((function, args))
     check_integers(data)
+    if (code := _plain_code(function)) and all(map(is_data, args)):
+        forms = tuple(map(jax.typeof, args))
+        if program := _self_contained(code, _forms(inputs), forms, _settings()):
+            return Traced(program, data)
 
     def call(data: list, inputs: tuple) -> PyTree:
         function, args = merge(data, structure, fixed)
         return function(*inputs, *args)
 
+    return _traced(call, data, inputs)
+
+
+def _plain_code(function: Callable) -> types.CodeType | None:
+    """Return the code of a function that has no closure, no defaults and no `try`."""
+    if not isinstance(function, types.FunctionType) or function.__globals__.get("jnp") is not jnp:
+        return None
+    has_values = function.__closure__ or function.__defaults__ or function.__kwdefaults__
+    return None if has_values or function.__code__.co_exceptiontable else function.__code__
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+@hint(otherwise=None)
+def _self_contained(
+    code: types.CodeType, inputs: tuple, args: tuple, _: Hashable
+) -> Program | None:
+    """Trace code that is given no outside name but `jnp`, so that Python raises if it needs one.
+
+    If it needs none, no later trace can differ. Tracing takes longer than a small solve does.
+    """
+    names, (structure, forms) = {"jnp": jnp, "__builtins__": {}}, inputs
+    function = types.FunctionType(code, names)
+    inputs = structure.unflatten(jax.ShapeDtypeStruct(*form) for form in forms)
+    traced = _traced(lambda args, inputs: function(*inputs, *args), list(args), inputs)
+    return traced.program if len(traced.data) == len(args) and len(names) == 2 else None
+
+
+def _settings() -> Hashable:
+    """Return all that a trace of such code depends on, beside the forms of its arguments."""
+    mesh, precision = jax.sharding.get_abstract_mesh(), jax.default_matmul_precision.value
+    return mesh, precision, jax.enable_x64.value
+
+
+def _traced(call: Callable[[list, tuple], PyTree], data: list, inputs: tuple) -> Traced:
     with untuned(), released_scan():
         closed, outputs = jax.make_jaxpr(call, return_shape=True)(data, inputs)
     check_integers(closed.consts)
     arrays, count = [*closed.consts, *data], len(jax.tree.leaves(inputs))
-    key = _key(closed, len(data), arrays) or object(), _forms(outputs), count
+    found, has_rules = _key(closed, len(data), arrays)
+    key = found or object(), _forms(outputs), count
     with _lock:
         program = _programs.pop(key, None)
         if program is None:
             program = Program(without_constants(closed), outputs, count)
-        elif has_open_rules(closed.jaxpr):  # the old ones may read variables that have changed
+        elif has_rules:  # the old ones may read variables that have changed
             program.jaxpr = without_constants(closed)
         _programs[key] = program
         if len(_programs) > CACHE_SIZE:
@@ -182,15 +222,15 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
     return Traced(program, arrays)
 
 
-@hint(otherwise=None)
-def _key(closed: Jaxpr, data_count: int, arrays: list) -> Hashable:
-    """Return a key that only traces with the same values and derivatives share."""
+@hint(otherwise=(None, False))
+def _key(closed: Jaxpr, data_count: int, arrays: list) -> tuple[Hashable, bool]:
+    """Return a key that only equal traces share, and whether it has custom derivatives in it."""
     if not has_open_rules(closed.jaxpr):
-        return fingerprint(closed)
-    return fingerprint(closed), _derivatives(closed, data_count, is_traced(arrays))
+        return fingerprint(closed), False
+    return (fingerprint(closed), _derivatives(closed, data_count, is_traced(arrays))), True
 
 
-def _forms(tree: PyTree) -> Hashable:
+def _forms(tree: PyTree) -> tuple:
     shapes, structure = jax.tree.flatten(tree)
     return structure, tuple((x.shape, x.dtype) for x in shapes)
 
