@@ -126,6 +126,10 @@ class Space:
         return self.structure.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self.leaves)
 
     @property
+    def packed_example(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        return tuple(jax.ShapeDtypeStruct(x.shape, x.form.packed_dtype) for x in self.stacks)
+
+    @property
     def parts(self) -> list[tuple[Leaf, Metric]]:
         return list(zip(self.leaves, self.metrics or [EUCLIDEAN] * len(self.leaves), strict=True))
 

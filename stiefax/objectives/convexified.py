@@ -11,11 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._types import Point, PyTree
-from .._values import value_class
 from ..geometry.vectors import Vector, conjugate
 from ..tracing.hints import hint
-from ..tracing.host import OnDevice, staged
+from ..tracing.host import staged
 from ..tracing.interpreter import bind, evaluate
 from ..tracing.jaxprs import Equation, callee, can_be_lowered, name_of
 from .objective import Objective, TracedCost
@@ -30,30 +28,20 @@ def can_be_convexified(objective: Objective) -> bool:
     program = objective.function.program
     if program.degree.value <= 2 or not program.operations & {*_ENTRYWISE, "div"}:
         return False
-    point = tuple(
-        jax.ShapeDtypeStruct(x.shape, x.form.packed_dtype) for x in objective.space.stacks
-    )
-    return can_be_lowered(
-        jax.make_jaxpr(Convexified.hessian_product)(Convexified(objective), point, point)
-    )
+    point = objective.space.packed_example
+    return can_be_lowered(jax.make_jaxpr(convexified_product)(objective, point, point))
 
 
-@value_class
-class Convexified(OnDevice):
-    cost: TracedCost
+@staged
+def convexified_product(objective: Objective, point: Vector, vector: Vector) -> Vector:
+    assert isinstance(objective, TracedCost)
+    function, space = objective.function, objective.space
 
-    @staged
-    def hessian_product(self, point: Vector, vector: Vector) -> Vector:
-        function = self.cost.function
+    def cost(point: Vector) -> Array:
+        inputs = [*function.data, *jax.tree.leaves(space.unpack(point))]
+        return evaluate(function.program.jaxpr, inputs, _rule)[0]
 
-        def cost(x: Point) -> PyTree:
-            inputs = [*function.data, *jax.tree.leaves(x)]
-            return evaluate(function.program.jaxpr, inputs, _rule)[0]
-
-        def gradient(point: Vector) -> Vector:
-            return conjugate(jax.grad(lambda x: cost(self.cost.space.unpack(x)))(point))
-
-        return jax.jvp(gradient, (point,), (vector,))[1]
+    return jax.jvp(lambda x: conjugate(jax.grad(cost)(x)), (point,), (vector,))[1]
 
 
 def _rule(equation: Equation, inputs: list) -> list:

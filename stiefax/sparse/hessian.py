@@ -125,10 +125,9 @@ def _traced(
         image = product(merge(data, structure, fixed), point, unflattened(flat, point))
         return flattened(image, space.dtype)
 
-    point = tuple(jax.ShapeDtypeStruct(x.shape, x.form.packed_dtype) for x in space.stacks)
     vector = jax.ShapeDtypeStruct((space.real_entries,), space.dtype)
     with untuned():
-        return LinearMap(linear, forms, is_known, point, vector)
+        return LinearMap(linear, forms, is_known, space.packed_example, vector)
 
 
 def _analysed(linear: LinearMap, sources: list, most_entries: int) -> SparseHessian | None:

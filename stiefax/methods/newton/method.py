@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from jax import Array
 
@@ -10,8 +10,8 @@ from ... import _arrays as xp
 from ..._values import static, value_class
 from ...geometry import stiefel
 from ...geometry.retractions import Polar, Retraction
-from ...geometry.vectors import Operator, Vector, scaled
-from ...objectives.convexified import Convexified, can_be_convexified
+from ...geometry.vectors import Vector, scaled
+from ...objectives.convexified import can_be_convexified, convexified_product
 from ...objectives.objective import Objective, TracedCost
 from ...objectives.problem import Iterate, Problem
 from ...objectives.squares import LeastSquaresCost, gauss_newton_product
@@ -22,7 +22,6 @@ from .systems import DenseSystem, Linearisation, NewtonSystem
 
 _FIRST_DAMPING = 1e-8  # so that the first step is Gauss–Newton's, if that has a minimum
 _INDEFINITE_DAMPING = 1e-2  # an indefinite matrix takes the geometric mean of this and the damping
-_GAUGE_DAMPING = 1e-9  # below the softest curvature of a graph of some thousand poses
 _SLIGHT_DAMPING = 1e-5  # below which the matrix may be definite again without the curvature term
 _FACTOR = 10  # by which the damping rises and falls, as in Marquardt (1963)
 # Ratios of actual to predicted decrease, at which it falls, it rises, and a step is rejected.
@@ -63,9 +62,10 @@ class Newton(Method):
         return (self.with_system(subproblem, choose_system(subproblem, self.model)),)
 
     def with_system(self, objective: Objective, system: NewtonSystem) -> "DampedNewton":
-        is_constant = has_constant_hessian(objective)
-        convexifies = not isinstance(system, DenseSystem) and can_be_convexified(objective)
-        return DampedNewton(self.retraction, system, self.model, is_constant, convexifies)
+        is_large = not isinstance(system, DenseSystem)
+        convex = convexified_product if is_large and can_be_convexified(objective) else self.model
+        models = tuple(dict.fromkeys([convex, self.model]))
+        return DampedNewton(self.retraction, system, models, has_constant_hessian(objective))
 
 
 @value_class
@@ -88,32 +88,32 @@ class LevenbergMarquardt(Newton):
         return True
 
 
-class _State(NamedTuple):
+class _Search(NamedTuple):
+    """The search for a positive definite matrix at one point."""
+
     terms: Linearisation
-    has_moved: Array  # since the terms were found
-    is_assembled: Array
+    is_stale: Array  # whether they are of another point, or of the other model
+    is_assembled: Array  # at any point
     damping: Array
-    is_exact: Array  # whether to take in the curvature term
-    is_convex: Array  # whether the matrix may be positive definite without it, and will do so
+    is_exact: Array  # whether to take the exact model, with the curvature term
+    is_convex: Array  # whether the convex model may be positive definite, and will do so
+
+
+_Found = tuple[_Search, Vector, Array]  # with a step z, and ⟨z, Dz⟩ or NaN if there is none yet
+
+
+class _State(NamedTuple):
+    search: _Search
     last_norm: Array  # of an accepted step
     is_settled: Array
-
-
-class _Search(NamedTuple):
-    direction: Vector
-    weight: Array  # ⟨z, Dz⟩, or NaN
-    damping: Array
-    is_exact: Array
-    is_convex: Array
 
 
 @value_class
 class DampedNewton(Iteration):
     retraction: Retraction
     system: NewtonSystem = static()
-    model: Model = static()
+    models: tuple[Model, ...] = static()  # the convex and the exact one, or one that serves as both
     is_constant: bool = static()  # whether the Euclidean Hessian is
-    convexifies: bool = static()  # whether a step that is not exact takes the `Convexified` one
 
     second_order_check = SecondOrderCheck.ALWAYS
 
@@ -123,97 +123,81 @@ class DampedNewton(Iteration):
 
     def least_evaluations(self, objective: Objective) -> int:
         assembly = objective.gradient_calls + self.system.products * objective.product_calls
-        return objective.gradient_calls + (1 + self.convexifies) * assembly
+        return objective.gradient_calls + len(self.models) * assembly
 
     def init(self, problem: Problem, iterate: Iterate) -> _State:
         point = iterate.point
         multipliers = problem.space.map(stiefel.multipliers, lambda *_: None, point, point)
         terms = Linearisation(point, self.system.blank(point[0]), multipliers)
-        damping, size = problem.number(_FIRST_DAMPING), problem.space.size(point)
-        return _State(terms, xp.TRUE, xp.FALSE, damping, xp.FALSE, xp.TRUE, size, xp.TRUE)
+        damping = problem.number(_FIRST_DAMPING)
+        search = _Search(terms, xp.TRUE, xp.FALSE, damping, xp.FALSE, xp.TRUE)
+        return _State(search, problem.space.size(point), xp.TRUE)
 
     def is_settled(self, state: _State) -> Array:
         return state.is_settled
 
-    def _linearised(
-        self, problem: Problem, iterate: Iterate, state: _State
-    ) -> tuple[Linearisation, Array]:
-        """Return the terms at an iterate, and the evaluations made."""
+    def _linearised(self, problem: Problem, iterate: Iterate, s: _Search) -> tuple[_Search, Array]:
+        """Return the search with the terms at an iterate, and the evaluations made."""
         objective, point = problem.objective.near(iterate.aux), problem.rescale(iterate.point)
-        evaluation, hessian = objective.linearize(point)
-        if self.model is not Objective.hessian_product:
-            hessian = functools.partial(self.model, objective, point)
+        evaluation, exact = objective.linearize(point)
         gradient = scaled(1 / problem.unit, evaluation.gradient)
         multipliers = problem.space.map(stiefel.multipliers, lambda *_: None, point, gradient)
 
-        def assembled(hessian: Operator) -> Array:
+        def assembled(model: Model) -> Array:
+            is_hessian = model is Objective.hessian_product
+            hessian = exact if is_hessian else functools.partial(model, objective, point)
+
             def product(vector: Vector) -> Vector:
                 return scaled(1 / problem.unit, problem.rescale(hessian(problem.rescale(vector))))
 
             return self.system.assemble(product, point)
 
-        def convexified() -> Array:
-            cost = Convexified(cast(TracedCost, objective))
-            return assembled(functools.partial(cost.hessian_product, point))
+        def entries() -> Array:
+            *convex, exact = (functools.partial(assembled, model) for model in self.models)
+            return xp.cond(s.is_exact, exact, *convex) if convex else exact()
 
-        is_kept = state.is_assembled & self.is_constant
-        if self.convexifies:
-            entries = xp.cond(state.is_exact, lambda: assembled(hessian), convexified)
-        else:
-            entries = xp.cond(is_kept, lambda: state.terms.entries, lambda: assembled(hessian))
+        is_kept = s.is_assembled & self.is_constant
+        terms = Linearisation(
+            iterate.point, xp.cond(is_kept, lambda: s.terms.entries, entries), multipliers
+        )
         products = self.system.products * objective.product_calls * xp.integer(~is_kept)
-        terms = Linearisation(iterate.point, entries, multipliers)
-        return terms, objective.gradient_calls + products
+        found = s._replace(terms=terms, is_stale=xp.FALSE, is_assembled=xp.TRUE)
+        return found, objective.gradient_calls + products
 
-    def _direction(
-        self, problem: Problem, iterate: Iterate, terms: Linearisation, state: _State
-    ) -> _Search:
-        """Factorise until the matrix is positive definite: without the curvature term if that may
-        do, and otherwise with more damping."""
+    def _direction(self, iterate: Iterate, found: _Found) -> _Found:
+        """Factorise until the matrix is positive definite: with the convex model if that may do,
+        and otherwise with more damping. Break off if that model needs terms of its own."""
         target = scaled(-1, iterate.gradient)
 
-        def attempt(s: _Search) -> _Search:
-            direction, weight = self.system.solve(terms, s.damping, s.is_exact, target)
+        def attempt(found: _Found) -> _Found:
+            s = found[0]
+            direction, weight = self.system.solve(s.terms, s.damping, s.is_exact, target)
             drops = s.is_exact & s.is_convex
             raised = xp.maximum(_FACTOR * s.damping, xp.sqrt(_INDEFINITE_DAMPING * s.damping))
-            raised = xp.where(s.is_convex, s.damping, raised)
-            failed = _Search(direction, weight, raised, ~drops, drops)
-            return xp.select(weight >= 0, s._replace(direction=direction, weight=weight), failed)
+            failed = s._replace(
+                is_stale=drops & (len(self.models) > 1),
+                damping=xp.where(s.is_convex, s.damping, raised),
+                is_exact=~drops,
+                is_convex=drops,
+            )
+            return xp.select(weight >= 0, s, failed), direction, weight
 
-        def going(s: _Search) -> Array:
-            needs_other_terms = state.is_exact & ~s.is_exact & self.convexifies
-            return ~(s.weight >= 0) & (s.damping < _MOST_DAMPING) & ~needs_other_terms
+        def going(found: _Found) -> Array:
+            return ~(found[2] >= 0) & (found[0].damping < _MOST_DAMPING) & ~found[0].is_stale
 
-        unknown = problem.number(math.nan)
-        damping = state.damping
-        if self.convexifies:  # along a gauge the curvature is only zero at the solution
-            damping = xp.where(state.is_exact, xp.maximum(damping, _GAUGE_DAMPING), damping)
-        first = _Search(target, unknown, damping, state.is_exact, state.is_convex)
-        return xp.while_loop(going, attempt, first)
-
-    def _search(
-        self, problem: Problem, iterate: Iterate, state: _State
-    ) -> tuple[_Search, Linearisation, Array]:
-        terms, evaluations = xp.cond(
-            state.has_moved,
-            lambda: self._linearised(problem, iterate, state),
-            lambda: (state.terms, xp.integer(0)),
-        )
-        return self._direction(problem, iterate, terms, state), terms, evaluations
+        return xp.while_loop(going, attempt, found)
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Attempt, _State]:
-        search, terms, evaluations = self._search(problem, iterate, state)
-        if self.convexifies:
-            inexact = state._replace(has_moved=xp.TRUE, is_exact=xp.FALSE)
-            search, terms, more = xp.cond(
-                state.is_exact & ~search.is_exact,
-                lambda: self._search(problem, iterate, inexact),
-                lambda: (search, terms, xp.integer(0)),
-            )
-            evaluations += more
-        trial = try_step(problem, self.retraction, iterate, search.direction)
+        found = state.search, iterate.gradient, problem.number(math.nan)
+        evaluations = xp.integer(0)
+        for _ in self.models:  # the search may turn from the exact model to the convex one
+            renew = functools.partial(self._linearised, problem, iterate, found[0])
+            search, more = xp.cond(found[0].is_stale, renew, lambda s=found[0]: (s, xp.integer(0)))
+            found, evaluations = self._direction(iterate, (search, *found[1:])), evaluations + more
+        search, direction, weight = found
+        trial = try_step(problem, self.retraction, iterate, direction)
         # As (H + λD)z = −g, the model's curvature along z is −⟨g, z⟩ − λ⟨z, Dz⟩.
-        curvature = -trial.initial_slope - search.damping * search.weight
+        curvature = -trial.initial_slope - search.damping * weight
         rho = trial.change / (trial.length * trial.initial_slope + trial.length**2 * curvature / 2)
         accept = (trial.initial_slope < 0) & (rho > _POOR)
         lowered = xp.maximum(search.damping / _FACTOR, _least_damping(problem))
@@ -222,14 +206,16 @@ class DampedNewton(Iteration):
         damping = xp.where(accept & (rho > _FAIR), damping, raised)
         size = problem.space.size(iterate.point)
         is_near = trial.norm < _NEAR * size
-        is_slow = is_near & accept & ~search.is_exact & (rho > _SLOW) & (not self.convexifies)
+        is_slow = is_near & accept & ~search.is_exact & (rho > _SLOW)
         is_convex = (search.is_convex | ((damping < _SLIGHT_DAMPING) & ~is_near)) & ~is_slow
         is_exact = ~is_convex | search.is_exact | (accept & is_near)
         # If the steps go on shrinking at this rate, they add up to ‖z‖²/(last − ‖z‖).
         is_settled = ~accept | (trial.norm**2 <= _SETTLED * size * (state.last_norm - trial.norm))
         last_norm = xp.where(accept, trial.norm, state.last_norm)
-        state = _State(terms, accept, xp.TRUE, damping, is_exact, is_convex, last_norm, is_settled)
-        return Attempt(trial, accept, trial.norm, evaluations), state
+        search = _Search(search.terms, accept, xp.TRUE, damping, is_exact, is_convex)
+        return Attempt(trial, accept, trial.norm, evaluations), _State(
+            search, last_norm, is_settled
+        )
 
 
 def _least_damping(problem: Problem) -> float:
