@@ -77,7 +77,7 @@ def concatenate(arrays: Sequence[Array], axis: int = 0) -> Array:
     return namespace(*arrays).concatenate(arrays, axis)
 
 
-def full(shape: Sequence[int], value: float, dtype: DTypeLike, like: object) -> Array:
+def full(shape: Sequence[int], value: Number, dtype: DTypeLike, like: object) -> Array:
     """Return a filled array in the namespace of `like`."""
     return namespace(like).full(tuple(shape), value, dtype)[()]
 

@@ -14,6 +14,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import stiefax as sx
+from stiefax._scan import scan
 from tests import oracles
 
 
@@ -57,7 +58,7 @@ def convolved(rng, X):
 
 def scanned(rng, X):
     reverse = bool(rng.integers(2))
-    return lax.scan(lambda c, x: (jnp.tanh(c + x),) * 2, X[0], X, reverse=reverse)[1]
+    return scan(lambda c, x: (jnp.tanh(c + x),) * 2, X[0], X, reverse=reverse)[1]
 
 
 def products_in_a_loop(rng, X):

@@ -15,6 +15,7 @@ import jax
 from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 
+from .._tuning import call_tuned
 from .._types import PyTree
 from ..tracing.compiling import Work
 from ..tracing.jaxprs import Equation, nested
@@ -56,7 +57,7 @@ def jitted(plain: Callable, program: Callable, work: Work) -> Callable:
         nonlocal chosen
         if not (chosen and work == "host") and not _is_alone_on_a_cpu(data):
             return untuned(*data)
-        chosen = chosen or tuned(program, data, work)
+        chosen = chosen or call_tuned(lambda _: tuned(program, data, work), lambda: untuned)
         return chosen(*data)
 
     return call

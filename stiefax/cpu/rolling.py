@@ -51,9 +51,9 @@ def rolled(jaxpr: Jaxpr, inputs: list, apply: Rule) -> list:
             for names in zip(*(x.invars for x in equations), strict=True)
         ]
         axes, first = tuple(axis for _, axis in operands), equations[0]
-        stacks = jax.vmap(lambda *x, first=first: apply(first, x), axes, axis_size=len(equations))(
-            *(x for x, _ in operands)
-        )
+        stacks = jax.vmap(
+            lambda *x, first=first: apply(first, list(x)), axes, axis_size=len(equations)
+        )(*(x for x, _ in operands))
         for row, equation in enumerate(equations):
             scope.write(equation.outvars, [_Slice(stack, row) for stack in stacks])
     return list(map(whole, scope.read(jaxpr.outvars)))

@@ -25,7 +25,7 @@ class HostRunner(Runner):
         self._tasks: tuple[Task, Task] | None = None  # the last one, and its copy on the host
 
     def start(self, task: Task) -> Position:
-        task, arrays = self._placed(task), list(map(np.array, self.arrays))
+        task, arrays = self._placed(task), jax.tree.map(np.array, self.arrays)
         with np.errstate(all="ignore"):
             return self._kept(task, Position(initial_state(task, task.space.pack(arrays))))
 

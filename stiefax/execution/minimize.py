@@ -1,13 +1,14 @@
 """The public entry to the solver: check the arguments, run, and report a bad start."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Literal
 
 import jax
 
 from .. import _arrays as xp
-from .._sharding import partitioned_by_compiler
+from .._sharding import is_on_a_mesh, partitioned_by_compiler
 from .._types import Args, Cost, Jit, Mask, Point, Scalar
 from ..geometry.points import check_projectable
 from ..methods.base import Method
@@ -121,4 +122,7 @@ def solve(task: Task, arrays: list, controls: Controls) -> Result:
     if status == Status.NON_FINITE and (jax.debug_nans.value or jax.debug_infs.value):
         # The solver's own programs run without those checks. Here JAX can name the operation.
         jax.grad(lambda x: task.cost(x)[0])(task.space.pack(jax.tree.leaves(result.point)))
+    if xp.is_host(result.status) and any(map(is_on_a_mesh, arrays)):
+        places = task.space.structure.unflatten(getattr(x, "sharding", None) for x in arrays)
+        result = dataclasses.replace(result, point=jax.device_put(result.point, places))
     return for_the_user(result)

@@ -29,20 +29,27 @@ class Results:
         self._lock = threading.Lock()
 
     def enter(self, rows: np.ndarray, result: Result) -> None:
-        """Store the first entries of a batch in these rows."""
-        dtypes, result = jax.tree.map(lambda x: x.dtype, result), jax.tree.map(_on_host, result)
-        where = as_slice(rows)
+        """Store the first entries of a batch in these rows, where they have got further."""
+        dtypes = jax.tree.map(lambda x: x.dtype, result)
+        result = jax.tree.map(lambda x: _on_host(x)[: rows.size], result)
+        finished = np.asarray(result.status) >= 0
         with self._lock:
             if self.closed:
                 return
             if self.table is None:
                 self.table = jax.tree.map(lambda x: empty_rows(len(self.begun), x), result)
                 self._dtypes = dtypes
+            where = as_slice(rows)
+            if self.begun[where].any():  # a repeated solve that is cut short can be behind
+                is_cut = ~finished | (result.status == Status.MAX_TIME.value)
+                is_behind = is_cut & (result.evaluations < self.table.evaluations[where])
+                kept = ~(self.begun[where] & is_behind) & ~self.finished[where]
+                where, result = rows[kept], jax.tree.map(lambda x: x[kept], result)
+                finished = finished[kept]
             for store, part in zip(*map(jax.tree.leaves, (self.table, result)), strict=True):
-                store[where] = part[: rows.size]
-            finished = result.status[: rows.size] >= 0
-            self.report(int(finished.sum() - self.finished[where].sum()))
+                store[where] = part
             self.begun[where], self.finished[where] = True, finished
+            self.report(int(finished.sum()))
 
     def enter_one(self, row: int, result: Result) -> None:
         self.has_turned[row] = result.method != self.task.method

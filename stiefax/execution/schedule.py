@@ -101,19 +101,21 @@ class Schedule:
             self._solve_alone(placement, row)
 
     def _one_by_one(self) -> None:
+        if not self._has_work:
+            return
+        placement = Placement(self.controls, self.task, self.starts, self._pending.size)
+        self._on_host(placement)
         if self._has_work:
-            placement = Placement(self.controls, self.task, self.starts, self._pending.size)
-            self._on_host(placement)
             solve = functools.partial(self._solve_alone, placement)
             self._in_threads(solve, list(self._pending), self.deadline + _GRACE)
 
     def _solve_alone(self, placement: Placement, row: int) -> None:
-        if self.results.begun[row] and time.perf_counter() > self.deadline:
-            return  # it would get less far than it did in its batch
         task, start = self.task.with_settings(atol=self.atol[row]), [x[row] for x in self.starts]
         monitor = self.alone[row] = Monitor(self.deadline)
-        self.results.enter_one(row, solve_directly(task, start, placement, monitor))
-        del self.alone[row]
+        result = solve_directly(task, start, placement, monitor)
+        if monitor.deadline > -math.inf:  # or it was cancelled, and gets the status of the call
+            self.results.enter_one(row, result)
+            del self.alone[row]
 
     def _in_batches(self) -> None:
         """Raise the budget from pass to pass, up to the most that a batch may have."""

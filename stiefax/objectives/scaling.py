@@ -50,7 +50,9 @@ class ScaledPoint(NamedTuple):
     hessian: Operator  # Riemannian
     gradient_scales: tuple[Array, ...]
     gradient_errors: tuple[Array, ...]  # from rounding, in each leaf
-    underflows: Array  # whether the cost varies so little that a small gradient is flushed to zero
+    underflows: (
+        xp.Flag
+    )  # whether the cost varies so little that a small gradient is flushed to zero
 
     @staticmethod
     def at(

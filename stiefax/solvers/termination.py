@@ -167,7 +167,7 @@ def termination_test(
 
 def _with_measured_precision(task: Task, state: SolverState) -> SolverState:
     """Measure the cost's precision once, when the solve has stalled or can spare the samples."""
-    if state.is_measured is None:
+    if state.is_measured is None or state.is_single is None:
         return state
     has_stalled = state.status == NO_PROGRESS
     is_late = state.evaluations >= evaluations_before_measuring(task.cost)

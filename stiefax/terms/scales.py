@@ -99,7 +99,7 @@ def _summary(
     """Return the spread and the slope of each entry."""
     lengths, directions = probes
 
-    def within(longest: float) -> Array:
+    def within(longest: xp.Number) -> Array:
         chosen = (rates[(directions == x) & (lengths <= longest)] for x in range(3))
         tangent, normal, free = (x.max(0, initial=0) / _LARGEST_OF_A_FEW for x in chosen)
         # An entry that the manifold holds fixed varies by rounding alone, which is no scale.

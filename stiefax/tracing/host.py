@@ -73,7 +73,7 @@ def snapshot(tree: T) -> T:
     leaves, structure = jax.tree.flatten(tree)
     if not any(isinstance(x, np.ndarray) and x.ndim for x in leaves):
         return tree
-    return structure.unflatten(map(_copied, leaves))
+    return jax.tree.unflatten(structure, map(_copied, leaves))
 
 
 def _copied(x: PyTree) -> PyTree:

@@ -8,6 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import stiefax as sx
+from stiefax._scan import scan
 from stiefax.cpu import equations, kernels, options
 from stiefax.tracing.jaxprs import nested
 from tests import oracles
@@ -29,7 +30,7 @@ def varied(x, k):
         (lax.dynamic_update_slice(x, x[:1], (k, k)), jnp.concatenate([x, jnp.eye(3)])),
         lax.cond(k > 0, jax.nn.relu, lax.stop_gradient, lax.optimization_barrier(x)),
         lax.while_loop(lambda y: y.sum() < 50, lambda y: 2 * y, x),
-        lax.scan(lambda c, row: (c + row, c), x[0], x),
+        scan(lambda c, row: (c + row, c), x[0], x),
         lax.reduce((x, x / 2), (0 * x[0, 0],) * 2, lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)),
         jax.grad(lambda x: jnp.sum(x * jnp.minimum(x, 0.5)))(x),
     )

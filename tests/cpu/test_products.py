@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
+from stiefax._scan import scan
 from stiefax.cpu import jaxprs, products
 from stiefax.tracing.interpreter import evaluate
 from stiefax.tracing.jaxprs import nested
@@ -38,7 +39,7 @@ def test_any_contraction_becomes_a_plain_product(rng, formula):
 
 def test_products_are_found_inside_loops_and_branches(rng):
     def function(X):
-        X = lax.scan(lambda X, _: (X @ X.T / 4, None), X, length=2)[0]
+        X = scan(lambda X, _: (X @ X.T / 4, None), X, length=2)[0]
         return lax.cond(X[0, 0] > 0, jax.jit(lambda X: X.T @ X), lambda X: -X @ X.T, X)
 
     X = rng.normal(size=(4, 4))

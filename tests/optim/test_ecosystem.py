@@ -15,6 +15,7 @@ from flax import linen, nnx, serialization
 from numpy.testing import assert_allclose
 
 import stiefax as sx
+from stiefax._scan import scan
 from tests import oracles
 from tests.optim.training import OPTIMIZERS, stepper, train
 
@@ -121,7 +122,7 @@ def test_an_equinox_model_with_a_mask_shaped_like_it(rng, name):
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_a_checkpoint_continues_bit_for_bit(name, tmp_path):
     optimizer = OPTIMIZERS[name](DECAY, constrained=MASK)
-    run = jax.jit(lambda carry: jax.lax.scan(stepper(optimizer, loss), carry, length=5)[0])
+    run = jax.jit(lambda carry: scan(stepper(optimizer, loss), carry, length=5)[0])
     fresh = start(), optimizer.init(start())
     with orbax.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "step", halfway := run(fresh))

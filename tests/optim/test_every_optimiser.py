@@ -12,6 +12,7 @@ from flax import nnx
 from numpy.testing import assert_allclose
 
 import stiefax as sx
+from stiefax import _arrays as xp
 from tests import oracles
 
 KEY = jax.random.key(0)
@@ -51,7 +52,9 @@ def train(optimizer, cost, params, steps):
         updates, state = optimizer.update(gradient, state, params, **extra)
         return optax.apply_updates(params, updates), state
 
-    return jax.jit(lambda x: jax.lax.fori_loop(0, steps, step, (x, optimizer.init(x)))[0])(params)
+    return jax.jit(lambda x: xp.fori_loop(steps, step, (x, optimizer.init(x)), like=None)[0])(
+        params
+    )
 
 
 def test_the_list_of_optimisers_is_found():

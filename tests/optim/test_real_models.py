@@ -12,6 +12,7 @@ from jax.sharding import AxisType
 from numpy.testing import assert_allclose, assert_array_equal
 
 import stiefax as sx
+from stiefax._scan import scan
 from tests import oracles
 from tests.optim.training import OPTIMIZERS, train
 
@@ -80,7 +81,7 @@ def run(optimizer, start, gradient, steps):
         updates, state = optimizer.update(gradient(carry[0], i), carry[1], carry[0])
         return (optax.apply_updates(carry[0], updates), state), None
 
-    return jax.lax.scan(step, start, steps)[0]
+    return scan(step, start, steps)[0]
 
 
 @pytest.mark.mostly_slow

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import stiefax as sx
+from stiefax._scan import map_in_turn, scan
 from tests import oracles
 from tests.optim.training import OPTIMIZERS, stepper, train
 
@@ -93,7 +94,7 @@ def noisy_path(optimizer, start, steps):
         return (U, state), U
 
     noise = np.random.default_rng(0).normal(size=(steps, *start.shape)).astype(start.dtype)
-    return np.asarray(jax.lax.scan(step, (start, optimizer.init(start)), noise)[1])
+    return np.asarray(scan(step, (start, optimizer.init(start)), noise)[1])
 
 
 @pytest.mark.mostly_slow
@@ -195,7 +196,7 @@ def test_adam_stays_feasible_where_the_gradient_is_almost_all_normal(rng, shape,
         return (U + updates, moments), U
 
     start = oracles.polar(target + 0.1 * rng.normal(size=shape)).astype("float32")
-    path = jax.lax.scan(step, (start, optimizer.init(start)), length=2000)[1]
+    path = scan(step, (start, optimizer.init(start)), length=2000)[1]
     assert max(map(oracles.infeasibility, np.asarray(path))) < 1e-5 * shape[1] ** 0.5
     assert np.abs(path[500] - target).max() < 0.02
 
@@ -216,5 +217,5 @@ def rate_derivatives(rate, start, target):
     def final(rate):
         return loss(train(sx.optim.adam(rate), loss, start, 3)[-1])
 
-    ahead, behind = jax.lax.map(final, rate + jnp.array([1e-6, -1e-6]))
+    ahead, behind = map_in_turn(final, rate + jnp.array([1e-6, -1e-6]))
     return jax.grad(final)(rate), (ahead - behind) / 2e-6

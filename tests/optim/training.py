@@ -4,6 +4,7 @@ import jax
 import optax
 
 import stiefax as sx
+from stiefax._scan import scan
 
 OPTIMIZERS = {
     "sgd": lambda rate, **options: sx.optim.sgd(rate, 0.9, **options),
@@ -24,4 +25,4 @@ def stepper(optimizer, loss):
 
 def train(optimizer, loss, params, steps):
     """Return the parameters after each step."""
-    return jax.lax.scan(stepper(optimizer, loss), (params, optimizer.init(params)), length=steps)[1]
+    return scan(stepper(optimizer, loss), (params, optimizer.init(params)), length=steps)[1]

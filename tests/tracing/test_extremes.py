@@ -8,6 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import stiefax as sx
+from stiefax._scan import scan
 from stiefax.tracing.programs import run_jaxpr
 from tests import oracles, random_costs
 
@@ -15,7 +16,7 @@ FUNCTIONS = {
     "all axes": lambda X: X.max() * X.min(),
     "some axes": lambda X: X.max((0, 2)) @ X.min((2, 0)) + X.max(1).sum() + X.min(()).sum(),
     "jit": lambda X: jax.jit(lambda X: (X.max(0) * np.arange(2.0)).sum())(X) ** 2,
-    "scan": lambda X: lax.scan(lambda c, x: (c * x.max(), x.min()), X.sum(), X)[0],
+    "scan": lambda X: scan(lambda c, x: (c * x.max(), x.min()), X.sum(), X)[0],
     "cond": lambda X: lax.cond(X[0, 0, 0] > 0, jnp.max, jnp.min, X) ** 2,
     "integers": lambda X: X.astype(int).max() * X.max() ** 2,
     "checkpoint": lambda X: jax.checkpoint(lambda X: (X.max(0) ** 2).sum())(X),

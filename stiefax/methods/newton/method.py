@@ -188,11 +188,14 @@ class DampedNewton(Iteration):
         return xp.while_loop(going, attempt, found)
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Attempt, _State]:
+        def with_terms(s: _Search) -> tuple[_Search, Array]:
+            renew = functools.partial(self._linearised, problem, iterate, s)
+            return xp.cond(s.is_stale, renew, lambda: (s, xp.integer(0)))
+
         found = state.search, iterate.gradient, problem.number(math.nan)
         evaluations = xp.integer(0)
         for _ in self.models:  # the search may turn from the exact model to the convex one
-            renew = functools.partial(self._linearised, problem, iterate, found[0])
-            search, more = xp.cond(found[0].is_stale, renew, lambda s=found[0]: (s, xp.integer(0)))
+            search, more = with_terms(found[0])
             found, evaluations = self._direction(iterate, (search, *found[1:])), evaluations + more
         search, direction, weight = found
         trial = try_step(problem, self.retraction, iterate, direction)
