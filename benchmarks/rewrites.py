@@ -76,7 +76,7 @@ def _rewrites() -> dict:
     slow = "50×5, steepest descent", _solve(small, **long)
     many = "100,000 starts at 4×2", _batch(tiny, 100_000)
     ring = "100,000 starts at 4×2, `LBFGS()`", _batch(tiny, 100_000, method=sx.LBFGS())
-    tall = "kohn_sham 2000×20", _solve(cases.kohn_sham(2000, 20))
+    tall = "brockett 1000×10", _solve(cases.brockett(1000, 10))
     built_in = cases.built_in(1000, 10)
     paper = (
         "100,000 starts at 4×2, paper's method",
@@ -86,8 +86,12 @@ def _rewrites() -> dict:
         "`options`": (_version("jitted"), *slow),
         "`kernels`": (_part("options.suits_kernels", lambda _: False), *slow),
         "`products`": (_part("products._is_tiled", lambda _: False), *slow),
-        "`rows`": (_version("run_loop", "run_transposed"), *tall),
-        "`rolling`": (_version("run_jaxpr"), "first call, a sum of 60", _first(_sum(60))),
+        "`costs`": (_part("costs._by_rows", lambda _: None), *tall),
+        "`rolling`": (
+            _part("costs.is_long", lambda _: False),
+            "first call, a sum of 60",
+            _first(_sum(60)),
+        ),
         "`sparse`": (_version("sparse_product"), "2000×16, 20 entries a row", _graph(2000, 20)),
         "`lanes`": (_version("side_by_side", "lane_depth"), *many),
         "`refill`": (_part("lanes.INNER_LOOP", "nothing"), *paper),

@@ -18,6 +18,7 @@ from .timing import SLOW, Effort, alternate, clock, ratios, repeated, summary
 # The maker of the case, its shape, the starts timed, and the target against the fastest peer.
 WORK = {
     "brockett 50×5": (cases.brockett, (50, 5), 6, 2),
+    "brockett 60×4": (cases.brockett, (60, 4), 6, 2),
     "brockett 1000×10, built in": (cases.built_in, (1000, 10), 3, 23),
     "brockett 1000×10, plain": (cases.brockett, (1000, 10), 3, 10),
     "procrustes 20000×10": (cases.procrustes, (20000, 10), 3, 4.3),

@@ -32,8 +32,7 @@ def fitting(task: Task) -> int:
 
 def best_width(task: Task, traced: bool) -> int:
     """Return how many solves to run side by side on one core or device."""
-    if any(program.leaves_jax for program in task.programs):
-        # Alone, a solve makes no call for a lane that is idle.
+    if task.leaves_jax:  # alone, a solve makes no call for a lane that is idle
         return 1
     if platform() != "cpu":
         return power_of_two_below(fitting(task))

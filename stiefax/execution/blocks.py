@@ -55,8 +55,7 @@ def make_plan(task: Task, count: int, width: int | None, mesh: Mesh | None, trac
     """Size the batches for the device. Under a JAX transformation one block holds all starts."""
     # XLA runs the small kernels of one program on one core, and separate calls side by side.
     # With a callback on every core, JAX 0.10 has no thread left to hand over their arrays.
-    calls_back = any(program.leaves_jax for program in task.programs)
-    threads = cores() if platform() == "cpu" and not (mesh or traced or calls_back) else 1
+    threads = cores() if platform() == "cpu" and not (mesh or traced or task.leaves_jax) else 1
     share = math.ceil(count / (mesh.size if mesh else threads))
     width = min(width or best_width(task, False), power_of_two_below(2 * share - 1))
     turns = math.ceil(share / width)  # starts for each lane
@@ -64,8 +63,8 @@ def make_plan(task: Task, count: int, width: int | None, mesh: Mesh | None, trac
         return Plan(width, 1, turns, mesh)
     # Several blocks for each thread, so that they even out. Powers of two limit compilations.
     turns = 1 if task.settings.history else min(power_of_two_below(turns // 4), _BLOCK_STARTS)
-    program = task.cost.function.program
-    depth = 0 if mesh or calls_back else lane_depth(task.space.entries, width, count, program.jaxpr)
+    jaxpr = task.cost.function.program.jaxpr
+    depth = 0 if mesh or task.leaves_jax else lane_depth(task.space.entries, width, count, jaxpr)
     if not depth:
         return Plan(width, 1, turns, mesh, threads)
     depth = max(min(turns, depth, fitting(task) // width), 1)

@@ -25,6 +25,7 @@ CHUNK = 0.15  # seconds, after which a compiled solve returns to Python
 _LONGEST_CHUNK = 0.9  # for a large point, so that Ctrl-C still ends the work within a second
 _HANDOVER = 3e-8  # seconds for each entry of a point, to copy its state into fresh memory
 _PER_ENTRY = 2e-9  # seconds, for an entry that a compiled step reads or writes
+_TURNS = 30  # of a `while_loop` in the cost, as a small iteration to rounding level takes
 _FIRST_CHUNK = 2000  # evaluations at most, in case the guess is far off
 
 
@@ -72,12 +73,13 @@ class Placement:
 
 
 def seconds_per_evaluation(cost: TracedCost) -> float:
-    """Guess from its sizes how long a compiled step takes. Callbacks and open loops are unknown."""
+    """Guess from its sizes how long a compiled step takes. A callback may take any time."""
     program = cost.function.program
-    if program.leaves_jax or "while" in program.operations:
+    if program.leaves_jax:
         return CHUNK
+    turns = _TURNS if "while" in program.operations else 1
     data = sum(np.size(x) for x in cost.function.data)
-    return _PER_ENTRY * (data + 4 * program.intermediates + 20 * cost.space.entries)
+    return _PER_ENTRY * (data + 4 * turns * program.intermediates + 20 * cost.space.entries)
 
 
 class ChunkSize:
@@ -87,7 +89,8 @@ class ChunkSize:
         handover = _HANDOVER * cost.space.entries
         self.seconds = min(max(CHUNK, 10 * handover), _LONGEST_CHUNK)
         guess = self.seconds / seconds_per_evaluation(cost)
-        self.evaluations = int(min(guess, _FIRST_CHUNK)) + 1
+        most = 1 if "while" in cost.function.program.operations else _FIRST_CHUNK
+        self.evaluations = int(min(guess, most)) + 1
 
     def adapt(self, began: float) -> None:
         # Processes that share a solve must pause at the same counts, so they go by the guess.

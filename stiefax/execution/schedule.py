@@ -121,8 +121,9 @@ class Schedule:
         """Raise the budget from pass to pass, up to the most that a batch may have."""
         if not self._has_work:
             return
-        # Only on a CPU is a solve as fast alone. A compiled batch cannot turn to Newton's method.
-        stays = self.plan.mesh is not None or platform() != "cpu"
+        # A long solve stays in a batch if the user or the device asks for batches. But it must
+        # leave before it could turn to Newton's method, which a compiled batch cannot do.
+        stays = self.plan.mesh or self.controls.batch_size or platform() != "cpu"
         most = min(UNLIMITED if stays else self.brief, earliest_turn(self.task))
         if most < _LEAST_BUDGET:
             return

@@ -33,8 +33,7 @@ def _solve_with_a_bar(task: Task, start: Vector) -> Result:
 
 def _solve_in_chunks(task: Task, start: Vector) -> Result:
     """Do as `traced_solve`. On a CPU, `vmap` then runs chunks that fit the cache, in turn."""
-    is_pure = not any(program.jaxpr.effects or program.leaves_jax for program in task.programs)
-    if platform() != "cpu" or not is_pure:
+    if platform() != "cpu" or task.leaves_jax or any(x.jaxpr.effects for x in task.programs):
         return traced_solve(task, start)
     leaves, structure = jax.tree.flatten((task, start))
     # With jit it is traced once, for the whole chunks and for the rest.

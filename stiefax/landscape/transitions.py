@@ -130,6 +130,7 @@ class _NetworkSearch:
 
     def __init__(self, job: Job, symmetry: Symmetry, tolerance: float | None) -> None:
         self.job, self.symmetry, self.tolerance = job, symmetry, tolerance
+        self.outer, self.jit = job.task.outer, job.controls.jit
         self.space, self.rng = job.task.space, np.random.default_rng(0)
         self.first = job.run(_PLANNED, progress=False)
         self.evaluations = int(np.sum(np.asarray(self.first.evaluations)))
@@ -170,13 +171,10 @@ class _NetworkSearch:
             starts, sources = self._displaced(minima, each), names[each]
 
     def _solve(self, method: Method | None, starts: list, max_steps: int | None = None) -> Result:
-        options = self.job.options._replace(method=method)
-        task = Task.of(
-            self.job.task.cost, options._replace(max_steps=max_steps or options.max_steps)
-        )
-        result = dataclasses.replace(self.job, task=task, starts=starts).run(
-            _PLANNED, progress=False
-        )
+        job = self.job
+        options = job.options._replace(method=method, max_steps=max_steps or job.options.max_steps)
+        job = dataclasses.replace(job, task=Task.of(job.task.cost, options), starts=starts)
+        result = job.run(_PLANNED, progress=False)
         self.evaluations += int(np.sum(np.asarray(result.evaluations)))
         return result
 
@@ -186,18 +184,13 @@ class _NetworkSearch:
             for x in results
         ]
         joined = jax.device_put(jax.tree.map(lambda *x: np.concatenate(x), *alike))
-        table = Ends(
-            self.job.task.outer, joined, self.symmetry, self.tolerance, self.job.controls.jit
-        ).table()
+        table = Ends(self.outer, joined, self.symmetry, self.tolerance, self.jit).table()
         return table[table.index == index]
 
     def _descend(self, saddles: Landscape, finders: np.ndarray) -> None:
         """Follow the flow down both sides. If it ends on a saddle, the default leaves that."""
-        inspection = inspect_all(
-            self.job.task.outer,
-            self.job.controls.jit,
-            list(map(np.asarray, jax.tree.leaves(saddles.points))),
-        )
+        points = list(map(np.asarray, jax.tree.leaves(saddles.points)))
+        inspection = inspect_all(self.outer, self.jit, points)
         flowed = self._solve(
             GradientFlow(), [x[:, 2:].reshape(-1, *x.shape[2:]) for x in inspection.neighbours]
         )
@@ -209,12 +202,8 @@ class _NetworkSearch:
     def _displaced(self, minima: Landscape, which: np.ndarray) -> list:
         """Return points at random angles from these minima."""
         parts, arrays = [], [np.asarray(x) for x in jax.tree.leaves(minima.points)]
-        lengths = jax.tree.map(
-            lambda x: x[0],
-            inspect_all(
-                self.job.task.outer, self.job.controls.jit, [x[:1] for x in arrays]
-            ).lengths,
-        )
+        inspection = inspect_all(self.outer, self.jit, [x[:1] for x in arrays])
+        lengths = jax.tree.map(lambda x: x[0], inspection.lengths)
         for first in range(0, len(which), _SEARCHES):
             points = [x[np.resize(which[first : first + _SEARCHES], _SEARCHES)] for x in arrays]
             noise = [

@@ -91,6 +91,10 @@ class Task:
         return any(program.needs_finite_input for program in self.programs)
 
     @property
+    def leaves_jax(self) -> bool:
+        return any(program.leaves_jax for program in self.programs)
+
+    @property
     def calls_numpy(self) -> bool:
         """Whether each step needs NumPy code, which a compiled program would have to call back."""
         return isinstance(self.cost, ExternalCost) or self.stages[0].calls_numpy
