@@ -1,4 +1,4 @@
-"""`python -m tests.landscape.test_certify N` runs the sweep on N quadratics of each form."""
+"""`python -m tests.test_certify N` runs the sweep on N quadratics of each form."""
 
 import sys
 
