@@ -1,6 +1,6 @@
 """The equations that the rewrites understand."""
 
-from ..tracing.jaxprs import ELEMENTWISE, Equation
+from ..tracing.jaxprs import ELEMENTWISE, Equation, callee, name_of
 
 REDUCTIONS = frozenset(f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", "sum"))
 
@@ -44,6 +44,8 @@ _KNOWN = {name: frozenset(names.split()) for name, names in _PARAMETERS.items()}
 def understood(equation: Equation) -> str | None:
     """Return the name of an equation's operation if a rewrite may act on it, or else None."""
     name, options = equation.primitive.name, equation.params
+    if "_prim" in options and callee(equation):  # the coming form of a call
+        name, options = name_of(equation), {}
     if name not in _KNOWN or equation.effects:
         return None
     if any(value is not None and key not in _KNOWN[name] for key, value in options.items()):

@@ -27,6 +27,12 @@ def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
+@functools.cache
+def least_normal(dtype: DTypeLike) -> float:
+    """Return the number below which XLA flushes to zero."""
+    return float(jnp.finfo(dtype).tiny)
+
+
 def adjoint(X: Dense) -> Dense:
     """Return Xᴴ."""
     return X.mT.conj() if X.dtype.kind == "c" else X.mT

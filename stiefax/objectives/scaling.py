@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .. import _arrays as xp
-from ..geometry.linalg import ratio
+from ..geometry.linalg import least_normal, ratio
 from ..geometry.space import Lengths
 from ..geometry.vectors import Operator, Vector, subtract
 from .objective import Objective
@@ -24,6 +24,7 @@ _CANCELLATION = 8  # rounding in ∇f − UΣ alone leaves a gradient of this ma
 # The default tolerance asks for about as much as the dtype gives, so a run that rounding stalls
 # within this factor of it may still have converged. IPOPT calls this the acceptable tolerance.
 ACCEPTABLE = 20
+_FLUSHED = 1e-4  # of a gradient's scale: the most that underflow may take, as the step tolerance is
 
 
 def default_rtol(objective: Objective) -> xp.Number:
@@ -96,7 +97,8 @@ class ScaledPoint(NamedTuple):
         iterate = problem.iterate(point, evaluation)
         magnitude = variation if rescale_free else largest
         varies = (magnitude > 0) | (space.largest([abs(g).max(initial=0) for g in gradient]) > 0)
-        underflows = varies & (magnitude < _least_normal(objective) / default_rtol(objective))
+        least = xp.where(objective.is_double, least_normal(np.float64), least_normal(np.float32))
+        underflows = varies & (magnitude < least / _FLUSHED)
         return ScaledPoint(problem, iterate, gradient, hessian, scales, errors, underflows)
 
     @staticmethod
@@ -119,12 +121,6 @@ class ScaledPoint(NamedTuple):
                 for norm, scale, error in zip(*leaves, strict=True)
             ]
         )
-
-
-def _least_normal(objective: Objective) -> xp.Number:
-    """XLA flushes all that is smaller to zero."""
-    tiny = (float(np.finfo(dtype).tiny) for dtype in (np.float64, np.float32))
-    return xp.where(objective.is_double, *tiny)
 
 
 def _not_asked_for(_: Vector) -> Vector:

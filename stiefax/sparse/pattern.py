@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.sparse import csr_array, eye_array, vstack
 
+from .._scan import released_scan
 from .._types import PyTree
 from ..tracing.interpreter import Scope, bind, inlined
 from ..tracing.jaxprs import ELEMENTWISE, Equation, Variable, size, without_constants
@@ -123,7 +124,7 @@ class LinearMap:
 
         if all(names is None for names in self.indices):
             return self.indices
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), released_scan():
             arrays = self.constants + sources
             return jax.tree.map(np.asarray, jax.jit(maps).lower(arrays).compile()(arrays))
 

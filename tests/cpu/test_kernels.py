@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import stiefax as sx
 from stiefax._scan import scan
 from stiefax.cpu import equations, kernels, options
-from stiefax.tracing.jaxprs import nested
+from stiefax.tracing.jaxprs import name_of, nested
 from tests import oracles
 
 
@@ -39,7 +39,7 @@ def varied(x, k):
 @pytest.mark.parametrize("dtype, rtol", [("float32", 1e-5), ("float64", 1e-13)])
 def test_one_kernel_computes_what_many_do(rng, dtype, rtol):
     data = rng.uniform(0.1, 0.9, size=(4, 3)).astype(dtype), np.int32(1)
-    used = {x.primitive.name for x in nested(jax.make_jaxpr(varied)(*data).eqns)}
+    used = set(map(name_of, nested(jax.make_jaxpr(varied)(*data).eqns)))
     assert set(equations._KNOWN) - used <= {"closed_call", "custom_vjp_call", "stack", "unstack"}
     jitted = options.tuned(varied, data, "many")
     assert oracles.count_kernels(jitted.lower(*data).as_text()) == 1

@@ -134,3 +134,11 @@ def test_the_papers_method_forms_no_n_by_n_matrix():
 
     shapes = (jax.ShapeDtypeStruct((1_000_000, p), float) for p in (8, 1))
     assert "1000000x1000000" not in jax.jit(solve).lower(*shapes).as_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, sx.LBFGS(), sx.ConjugateGradient()], ids=oracles.name)
+def test_the_host_goes_on_through_steps_that_underflow(rng, method):
+    start, args = problem(rng, "float32")
+    result = sx.minimize(quadratic, start, args, method=method, rtol=0, max_steps=5000, jit=False)
+    assert result.steps == 5000 and result.status == sx.Status.MAX_STEPS

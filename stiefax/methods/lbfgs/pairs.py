@@ -8,7 +8,7 @@ from jax import Array
 
 from ... import _arrays as xp
 from ..._values import static, value_class
-from ...geometry.linalg import inner, paired_sums, ratio
+from ...geometry.linalg import inner, least_normal, paired_sums, ratio
 from ...geometry.retractions import Retraction
 from ...geometry.split import SplitVector, split_gradient
 from ...geometry.vectors import Vector, scaled, subtract
@@ -60,7 +60,8 @@ class Pair(NamedTuple):
     ) -> "Pair":
         """Accept a unit step if it lowers the cost enough, and otherwise backtrack."""
         accept, restarts = trial.satisfies_armijo(), moved < _LEAST_MOVE * trial.norm
-        is_convex = sy > problem.epsilon**0.5 * trial.norm * xp.sqrt(yy)
+        # XLA flushes a subnormal ⟨s, y⟩ to zero. NumPy does not, and its inverse would overflow.
+        is_convex = sy > problem.epsilon**0.5 * trial.norm * xp.sqrt(yy) + least_normal(sy.dtype)
         # Where the curvature condition fails there is no pair to keep, and the steps grow instead.
         length = xp.where(is_convex, 1, 2 * trial.length)
         if xp.possibly(~accept):
