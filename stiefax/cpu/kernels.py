@@ -4,6 +4,7 @@ XLA dispatches every fused operation by itself, which on tiny arrays is most of 
 mark for a call that it should compile as one kernel, but such a kernel can call no library.
 """
 
+import copy
 import itertools
 from collections.abc import Callable, Iterable
 
@@ -104,10 +105,11 @@ def _run_as_kernel(scope: Scope, equations: list, outputs: list) -> None:
     arrays = scope.read(inputs)
 
     def run(arrays: list) -> list:
-        scope.write(inputs, arrays)
+        own = copy.copy(scope)  # so that no tracer of the kernel outlives it
+        own.values = dict(zip(inputs, arrays, strict=True))
         for equation in equations:  # a product that runs once is not worth the longer code
-            scope.run([equation], products.apply if _has_loop(equation) else bind)
-        return scope.read(outputs)
+            own.run([equation], products.apply if _has_loop(equation) else bind)
+        return own.read(outputs)
 
     scope.write(outputs + inputs, _as_kernel(run, arrays) + arrays)
 

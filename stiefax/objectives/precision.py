@@ -11,11 +11,12 @@ from ..tracing.compiling import is_direct
 from ..tracing.host import run_on_host
 from .objective import TracedCost
 
-_SPACING = 2e-7  # of the samples: above that of float32, so that each rounds differently
+# The distances of the samples, in steps well above the spacing of float32. The steps are uneven, or
+# rounded values could still lie on a line.
+_NODES, _SPACING = np.sqrt([0, 2, 5, 11, 19, 31]), 2e-6
 _OFFSET = 1e-3  # of the samples from the start, which may lie on a kink
-_NOISY = 1e-9  # a third difference is about 1e-7 in float32, and 1e-15 in float64
-_WEIGHTS = np.array([1.0, -3, 3, -1])
-PRECISION_EVALUATIONS = len(_WEIGHTS)
+_NOISY = 4e-10  # a parabola misses the samples by about 3e-8 in float32, and 1e-16 in float64
+PRECISION_EVALUATIONS = len(_NODES)
 _SPARED = 100  # evaluations, of which the measurement is then a small part
 
 
@@ -46,7 +47,7 @@ def with_measured_precision(cost: TracedCost, arrays: list) -> TracedCost:
 
 
 def rounds_to_single(cost: TracedCost, point: Vector) -> Array:
-    """Third differences at a tiny spacing show nothing but noise (Moré and Wild, 2011)."""
+    """At a tiny spacing, all that a parabola does not explain is noise (Moré and Wild, 2011)."""
     space = cost.space
     pairs = zip(space.norms(point), space.sizes(point), strict=True)
     lengths = [xp.where(norm > 0, norm / size, 1) for norm, size in pairs]  # for small free leaves
@@ -56,9 +57,13 @@ def rounds_to_single(cost: TracedCost, point: Vector) -> Array:
         value, _, gradient = cost.evaluate(space.project(add_scaled(point, distance, direction)))
         return value, flattened(space.scale(lengths, gradient), space.dtype)
 
-    distances = _OFFSET + _SPACING * np.arange(len(_WEIGHTS), dtype=float)
-    values, gradients = xp.map_rows(sample, distances, like=point[0])
+    values, gradients = xp.map_rows(sample, _OFFSET + _SPACING * _NODES, like=point[0])
+    # Its rows are orthogonal to every parabola.
+    unexplained = np.linalg.qr(np.vander(_NODES, 3), "complete")[0][:, 3:].T
     norm = xp.namespace(gradients).linalg.norm
-    scale = norm(gradients[0]) + norm(gradients[1] - gradients[0]) / _SPACING
-    in_gradient = norm(_WEIGHTS @ gradients) > _NOISY * scale
-    return in_gradient | (abs(_WEIGHTS @ values) > _NOISY * (abs(values[0]) + norm(gradients[0])))
+    slope, curvature = norm(gradients[0]), norm(gradients[1] - gradients[0]) / _SPACING
+    in_gradient = norm(unexplained @ (gradients - gradients[:1])) > _NOISY * (slope + curvature)
+    in_value = norm(unexplained @ (values - values[0])) > _NOISY * (abs(values[0]) + slope)
+    # Beside a large constant, the values may not change at all.
+    are_narrow = (xp.astype(xp.astype(values, np.float32), values.dtype) == values).all()
+    return in_gradient | in_value | (are_narrow & (slope > 0))

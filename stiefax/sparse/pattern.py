@@ -124,7 +124,7 @@ class LinearMap:
 
         if all(names is None for names in self.indices):
             return self.indices
-        with jax.ensure_compile_time_eval(), released_scan():
+        with jax.ensure_compile_time_eval(), jax.disable_jit(False), released_scan():
             arrays = self.constants + sources
             return jax.tree.map(np.asarray, jax.jit(maps).lower(arrays).compile()(arrays))
 

@@ -60,8 +60,9 @@ class TermScales(NamedTuple):
 
 
 def _probes(problem: Composite) -> tuple[np.ndarray, np.ndarray]:
-    """Return the length and the direction of each probe."""
-    short = probe_distance(problem.cost)
+    """Return the length and the direction of each probe. The length 0 stands for the shortest that
+    the precision allows, which may be traced."""
+    short = 0.0
     probes = [(_LONG, _TANGENT)] * 3 + [(_MEDIUM, _TANGENT)] * 2 + [(short, _NORMAL)] * 2
     probes += [(short, _TANGENT)] * 3
     if problem.space.free_leaves:
@@ -76,6 +77,7 @@ def _rates(problem: Composite, of_cost: ScaledPoint, arrays: tuple, probes: tupl
 
     def rates(probe: tuple[Array, Array, Array]) -> tuple:
         seed, length, direction = probe
+        length = xp.maximum(length, probe_distance(problem.cost))
         noise = tuple(scrambled(x, len(point) * seed + i) for i, x in enumerate(point))
         noise = xp.select(direction == _TANGENT, space.tangent(point, noise), noise)
         each = zip(space.stacks, space.sizes(point), space.norms(noise), strict=True)
@@ -99,7 +101,7 @@ def _summary(
     """Return the spread and the slope of each entry."""
     lengths, directions = probes
 
-    def within(longest: xp.Number) -> Array:
+    def within(longest: float) -> Array:
         chosen = (rates[(directions == x) & (lengths <= longest)] for x in range(3))
         tangent, normal, free = (x.max(0, initial=0) / _LARGEST_OF_A_FEW for x in chosen)
         # An entry that the manifold holds fixed varies by rounding alone, which is no scale.
@@ -107,7 +109,7 @@ def _summary(
         return xp.where(rate > 0, rate, free)
 
     short = probe_distance(problem.cost)
-    slope, medium, spread = within(short), within(_MEDIUM), within(_LONG)
+    slope, medium, spread = within(0), within(_MEDIUM), within(_LONG)
     # The rate of a square grows with the length of the probe. Faster growth is not believed.
     bound = _GROWTH * xp.maximum(xp.minimum(medium, _MEDIUM / short * slope), abs(c))
     spread = xp.where(bound > 0, xp.minimum(spread, bound), spread)

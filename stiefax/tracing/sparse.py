@@ -102,7 +102,8 @@ class Sparse(OnDevice):
             raise TypeError(
                 f"A sparse matrix of shape {self.shape} cannot multiply one of {X.shape}."
             )
-        return sparse_product(self, X, tuned_versions(even_if_off=True).get(SPARSE_PRODUCT))
+        with jax.disable_jit(False):
+            return sparse_product(self, X, tuned_versions(even_if_off=True).get(SPARSE_PRODUCT))
 
     __matmul__ = dot
 

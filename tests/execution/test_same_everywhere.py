@@ -69,6 +69,15 @@ CASES = {
         -(5**0.5),
         options={"terms": [sx.terms.L1(1.0)]},
     ),
+    "float32 and terms": Case(
+        lambda u, w: jnp.dot(u.astype("f4"), w.astype("f4")).astype("f8"),
+        (4,),
+        (WEIGHTS,),
+        Status.CONVERGED,
+        -3.0 * 0.6 - 0.8 * np.linalg.norm(WEIGHTS[1:]),
+        options={"terms": [sx.terms.Equal(lambda u, _: u[:1] + 0.6)]},
+        rtol=1e-4,
+    ),
     "few steps": Case(trace, (30, 2), (HARD,), Status.MAX_STEPS, options={"max_steps": 9}),
     "few evaluations": Case(
         trace, (30, 2), (HARD,), Status.MAX_EVALUATIONS, options={"max_evaluations": 15}
@@ -120,6 +129,25 @@ def test_the_turn_to_newton_comes_at_the_same_step_tuned_and_plain(name, rng, mo
         stop = {"callback": lambda result: result.method == TURNED, "jit": False}
         turns.append(sx.minimize(case.cost, start, case.args, **stop))
     assert turns[0].method == TURNED and turns[0].evaluations == turns[1].evaluations
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", [jax.disable_jit, jax.checking_leaks])
+def test_the_settings_of_jax_for_debugging_change_no_end(setting, rng):
+    for case in CASES["easy"], CASES["sparse"]:
+        with setting():
+            result = sx.minimize(case.cost, rng.normal(size=case.shape), case.args, jit=True)
+        assert (result.status, result.method) == (case.status, case.method)
+
+
+def test_a_limit_on_evaluations_ends_a_solve_at_the_same_count_on_both_paths(rng):
+    start, args, _ = oracles.eigenproblem(rng)
+    for most in range(1, 70):
+        host, compiled = (
+            sx.minimize(oracles.brockett, start, args, max_evaluations=most, jit=jit)
+            for jit in (False, True)
+        )
+        assert (host.status, host.evaluations) == (compiled.status, compiled.evaluations)
 
 
 def test_a_batch_names_the_method_of_each_start(rng):

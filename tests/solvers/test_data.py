@@ -10,6 +10,8 @@ from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
 import stiefax as sx
+from stiefax.objectives.precision import with_measured_precision
+from stiefax.objectives.preparation import prepare
 from tests import oracles
 
 A = np.diag(np.arange(1.0, 7)) + np.eye(6, k=1) / 2
@@ -101,3 +103,24 @@ def test_a_loop_without_a_reverse_derivative_gets_a_remedy():
 
     with pytest.raises((TypeError, ValueError), match="custom_root"):
         sx.minimize(cost, np.ones(3))
+
+
+def narrowed(u):
+    return u.astype("f4").astype("f8")
+
+
+@pytest.mark.parametrize(
+    "cost, is_single",
+    [
+        (lambda u, w: narrowed(u) @ w, True),
+        (lambda u, w: narrowed(1e4 + u @ w), True),
+        (lambda u, w: narrowed(u) ** 2 @ w + u[0], True),
+        (lambda u, w: u @ w + 0 * narrowed(u[0]), False),
+        (lambda u, w: jnp.exp(30 * u) @ w**2 + 1e9 + 0 * narrowed(u[0]), False),
+        (lambda u, w: jnp.abs(u) @ w * (narrowed(u[0]) < 2), False),
+    ],
+)
+def test_the_measured_precision_is_the_true_one_at_any_point(rng, cost, is_single):
+    for u, w in rng.normal(size=(100, 2, 4)):
+        objective = with_measured_precision(*prepare(cost, u, (w,), None))
+        assert objective.is_single == is_single
