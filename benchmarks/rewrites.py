@@ -40,18 +40,11 @@ def _step(shape, leaves=1):
     return lambda: update(gradients, state, params)
 
 
-def _sum(count):
-    A, start = np.random.default_rng(0).normal(size=(count, 8, 8)), np.eye(8, 3)
-    return lambda: sx.minimize(
-        lambda U: sum(jnp.sum((U.T @ X @ U) ** 2) for X in A), start, atol=1e-3, jit=True
-    )
-
-
 def _graph(rows, degree):
-    """Return 30 steps on a trace with a random sparse matrix."""
+    """Return 200 steps on a trace with a random sparse matrix."""
     rng = np.random.default_rng(0)
     W = sparse.random_array((rows, rows), density=degree / rows, format="csr", rng=rng)
-    start, options = cases.haar(rng, (rows, 16)), {"rtol": 0, "max_steps": 30, "jit": True}
+    start, options = cases.haar(rng, (rows, 40)), {"rtol": 0, "max_steps": 200, "jit": True}
     return lambda: sx.minimize(lambda U, W: jnp.sum(U * (W @ U)), start, (W,), **options)
 
 
@@ -87,12 +80,11 @@ def _rewrites() -> dict:
         "`kernels`": (_part("options.suits_kernels", lambda _: False), *slow),
         "`products`": (_part("products._is_tiled", lambda _: False), *slow),
         "`costs`": (_part("costs._by_rows", lambda _: None), *tall),
-        "`rolling`": (
-            _part("costs.is_long", lambda _: False),
-            "first call, a sum of 60",
-            _first(_sum(60)),
+        "`sparse`": (
+            _version("sparse_product"),
+            "800×40, 48 entries a row, as in G1",
+            _graph(800, 48),
         ),
-        "`sparse`": (_version("sparse_product"), "2000×16, 20 entries a row", _graph(2000, 20)),
         "`lanes`": (_version("side_by_side", "lane_depth"), *many),
         "`refill`": (_part("lanes.INNER_LOOP", "nothing"), *paper),
         "`operations.inverse`": (_version("inverse"), *ring),

@@ -1,4 +1,4 @@
-"""The rewrites of a user's function: thin products by rows, and Python loops rolled up."""
+"""In a user's function, multiply a large matrix by a thin one in transposed form."""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +11,6 @@ from ..tracing.interpreter import bind, evaluate, substituted
 from ..tracing.jaxprs import Equation, Jaxpr
 from .equations import understood
 from .jaxprs import kept_axes
-from .rolling import is_long, rolled
 
 _LARGE = 128  # rows and columns of a matrix, up to which `products` has a faster form
 _THIN = 8  # times as many rows as columns, from which the gain outweighs two transposes
@@ -19,7 +18,7 @@ _THIN = 8  # times as many rows as columns, from which the gain outweighs two tr
 
 def run_jaxpr(plain: Callable, jaxpr: Jaxpr, inputs: list) -> list:
     rule = functools.partial(substituted, lambda x: _by_rows(x) or safe_extreme(x))
-    return rolled(jaxpr, inputs, rule) if is_long(jaxpr) else evaluate(jaxpr, inputs, rule)
+    return evaluate(jaxpr, inputs, rule)
 
 
 def _by_rows(equation: Equation) -> Callable[..., Array] | None:
@@ -36,10 +35,8 @@ def _by_rows(equation: Equation) -> Callable[..., Array] | None:
         return None
     sides = [shape[axis] for shape, (axis,) in zip(shapes, kept, strict=True)]
     thin, length = int(sides[1] < sides[0]), shapes[0][summed[0][0]]
-    if (
-        not 1 < sides[thin] <= min(length, sides[1 - thin]) / _THIN
-        or min(length, max(sides)) <= _LARGE
-    ):
+    shortest = min(length, sides[1 - thin])  # of the other factor's sides
+    if shortest <= _LARGE or not 1 < sides[thin] <= shortest / _THIN:
         return None
 
     def product(*factors: Array) -> Array:

@@ -51,9 +51,7 @@ class ScaledPoint(NamedTuple):
     hessian: Operator  # Riemannian
     gradient_scales: tuple[Array, ...]
     gradient_errors: tuple[Array, ...]  # from rounding, in each leaf
-    underflows: (
-        xp.Flag
-    )  # whether the cost varies so little that a small gradient is flushed to zero
+    underflows: xp.Flag  # whether the cost is so small that its gradient is flushed to zero
 
     @staticmethod
     def at(

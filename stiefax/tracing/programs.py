@@ -22,6 +22,7 @@ from .._types import PyTree
 from .._values import check_integers, is_traced, static, value_class
 from .compiling import CACHE_SIZE, is_data, merge, split
 from .degree import CONSTANT, LINEAR_INPUT, Degree, degrees
+from .derivatives import has_derivative, hessian_product, key_of_derivatives, tangent
 from .extremes import safe_extreme
 from .fingerprint import fingerprint, has_open_rules
 from .hints import hint
@@ -29,7 +30,6 @@ from .host import OnDevice, staged
 from .interpreter import evaluate, inlined, substituted
 from .jaxprs import (
     Jaxpr,
-    can_be_lowered,
     derived_entries,
     is_narrowing,
     nested,
@@ -95,16 +95,12 @@ class Program:
     @functools.cached_property
     def is_twice_differentiable(self) -> bool:
         """Whether JAX can push a tangent through its gradient, which callbacks do not allow."""
-        return self._has_derivative(_hessian_product)
+        return has_derivative(self.jaxpr, self.inputs, hessian_product)
 
     @functools.cached_property
     def has_forward_derivative(self) -> bool:
         """Whether JAX can push a tangent through it, which a `custom_vjp` does not allow."""
-        return self._has_derivative(_tangent)
-
-    def _has_derivative(self, kind: Callable) -> bool:
-        arrays = [x.aval for x in self.jaxpr.invars]
-        return _derivative(self.jaxpr, arrays, len(arrays) - self.inputs, kind) is not None
+        return has_derivative(self.jaxpr, self.inputs, tangent)
 
     @functools.cached_property
     def needs_finite_input(self) -> bool:
@@ -152,7 +148,7 @@ def _with_safe_extremes(jaxpr: Jaxpr, inputs: list) -> list | None:
 
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
-_lock = threading.RLock()
+_lock = threading.Lock()
 
 
 def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
@@ -227,55 +223,9 @@ def _key(closed: Jaxpr, data_count: int, arrays: list) -> tuple[Hashable, bool]:
     """Return a key that only equal traces share, and whether it has custom derivatives in it."""
     if not has_open_rules(closed.jaxpr):
         return fingerprint(closed), False
-    return (fingerprint(closed), _derivatives(closed, data_count, is_traced(arrays))), True
+    return (fingerprint(closed), key_of_derivatives(closed, data_count, is_traced(arrays))), True
 
 
 def _forms(tree: PyTree) -> tuple:
     shapes, structure = jax.tree.flatten(tree)
     return structure, tuple((x.shape, x.dtype) for x in shapes)
-
-
-def _derivatives(closed: Jaxpr, data_count: int, by_data: bool) -> Hashable:
-    """Return a key for the first two derivatives by the inputs and, `by_data`, by all else."""
-    jaxpr, arrays = without_constants(closed), [*closed.consts, *closed.in_avals]
-
-    def key(start: int) -> Hashable:
-        traced = _derivative(jaxpr, arrays, start, _hessian_product)
-        traced = traced or _derivative(jaxpr, arrays, start, _gradient)
-        return traced and fingerprint(traced, traced.consts)
-
-    return tuple(map(key, [len(closed.consts) + data_count] + [0] * by_data))
-
-
-@hint(otherwise=None)
-def _derivative(jaxpr: Jaxpr, arrays: list, start: int, kind: Callable) -> Jaxpr | None:
-    """Trace a derivative by the inputs from `start` on, or return None if JAX cannot take it."""
-    moving = [i for i, x in enumerate(arrays) if i >= start and _is_inexact(x)]
-
-    def derivative(arrays: list) -> PyTree:
-        def outputs(values: list) -> list:
-            new = dict(zip(moving, values, strict=True))
-            results = jax.core.eval_jaxpr(jaxpr, [], *(new.get(i, x) for i, x in enumerate(arrays)))
-            return [jnp.asarray(x) for x in results if _is_inexact(jax.typeof(x))]
-
-        return kind(outputs, [arrays[i] for i in moving])
-
-    traced = jax.make_jaxpr(derivative)(arrays)
-    return traced if can_be_lowered(traced) else None
-
-
-def _tangent(function: Callable, values: list) -> PyTree:
-    return jax.jvp(function, (values,), (values,))
-
-
-def _gradient(function: Callable, values: list) -> PyTree:
-    results, backward = jax.vjp(function, values)
-    return backward(results)[0]
-
-
-def _hessian_product(function: Callable, values: list) -> PyTree:
-    return _tangent(functools.partial(_gradient, function), values)
-
-
-def _is_inexact(array: jax.ShapeDtypeStruct) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.inexact)

@@ -21,7 +21,7 @@ FUNCTIONS = {
     "integers": lambda X: X.astype(int).max() * X.max() ** 2,
     "checkpoint": lambda X: jax.checkpoint(lambda X: (X.max(0) ** 2).sum())(X),
     "of two": lambda X: jnp.sum(jnp.maximum(X, X[::-1]) ** 2 * jnp.minimum(X, 0.0)),
-    "rolled": lambda X: sum((X * k + X[0]).max() ** 2 for k in range(1, 20)),
+    "a Python loop": lambda X: sum((X * k + X[0]).max() ** 2 for k in range(1, 20)),
 }
 
 

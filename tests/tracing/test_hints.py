@@ -30,7 +30,7 @@ READERS = [
     "tracing.programs.is_narrowing",
     "tracing.programs.fingerprint",
     "tracing.programs.safe_extreme",
-    "tracing.programs.can_be_lowered",
+    "tracing.derivatives.can_be_lowered",
     "sparse.hessian.LinearMap",
     "sparse.pattern.inlined",
     "objectives.convexified.evaluate",
