@@ -52,3 +52,9 @@ def test_a_result_with_terms_and_a_network_open_whole():
     assert result.history.evaluations[-1] == result.evaluations
     assert len(network.minima) == len(network.edges) == 4 and "minim" in repr(network)
     assert_allclose(network.barrier(0, 1), 0.5)
+
+
+def test_a_batch_in_which_only_some_starts_turned_to_newton_opens_whole():
+    batch = pickle.loads((ROOT / "tests" / "stored_format_1_turned.pickle").read_bytes())
+    assert [batch[0].method, batch[1].method] == ["AdaptiveLBFGS, then Newton", "AdaptiveLBFGS"]
+    assert_allclose(batch.value, 2 - 2 * np.cos(np.pi / 202))
