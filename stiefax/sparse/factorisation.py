@@ -6,6 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu, splu
 
+from .. import _arrays as xp
+
 MOST_FILL = 2**26  # entries of L. SuperLU holds U too, and in all takes some 2 GB for so many
 _SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
@@ -80,8 +82,10 @@ class Factor:
             return
         if normals is not None:
             self.images = self._solve(normals)
-            self.schur = normals.T @ self.images
-            negative -= np.sum(np.linalg.eigvalsh(self.schur) < 0)
+            self.values, self.vectors = xp.eigh(normals.T @ self.images)  # of the Schur complement
+            if not (abs(self.values) > 0).all():
+                return
+            negative -= np.sum(self.values < 0)
         self.is_definite = negative == 0
 
     def _solve(self, target: np.ndarray) -> np.ndarray:
@@ -93,4 +97,6 @@ class Factor:
         solution = self._solve(target)
         if self.normals is None:
             return solution
-        return solution - self.images @ np.linalg.solve(self.schur, self.normals.T @ solution)
+        # Rounding can make the complement singular, for which an elimination would raise.
+        weights = self.vectors.T @ (self.normals.T @ solution) / self.values
+        return solution - self.images @ (self.vectors @ weights)

@@ -205,6 +205,7 @@ def test_compiling_in_mid_solve_takes_no_step_and_no_evaluation_more(
     options = {"method": method, "rtol": 0, "max_steps": 6, "history": True}
     host = sx.minimize(oracles.brockett, start, args, jit=False, **options)
     monkeypatch.setattr(placement, "_INNER_LOOP", 4 / placement._EVALUATIONS_PER_COMPILATION)
+    monkeypatch.setattr(placement.Account, "__init__", lambda self: setattr(self, "spent", 0.0))
     compilations.clear()
     mixed = sx.minimize(oracles.brockett, start, args, callback=lambda _: False, **options)
     assert len(compilations) <= 2  # the inner iterations, and the result for the callback

@@ -13,6 +13,7 @@ from stiefax.methods.newton import selection
 from stiefax.objectives.objective import Objective
 from stiefax.objectives.preparation import prepare
 from stiefax.sparse import hessian as sparse_hessian
+from stiefax.sparse.factorisation import Factor
 from stiefax.tracing.host import to_host
 from tests import oracles
 
@@ -159,6 +160,14 @@ def test_dense_steps_under_vmap(rng, dtype):
     result = jax.vmap(lambda x: sx.minimize(oracles.brockett, x, args, method=sx.Newton()))(starts)
     assert result.converged.all() and result.steps.max() < 40
     assert_allclose(result.value, least)
+
+
+@pytest.mark.parametrize("least", [0.0, 1e-300, 1e-17, 1e-16, 1e-15])
+def test_a_schur_complement_that_rounds_to_a_singular_one_raises_nothing(least):
+    normals = np.array([[1.0, 1], [1, -1], [0, 0]]) / 2**0.5
+    factor = Factor(sparse.diags_array([least, 1, 2]), np.arange(3), normals)
+    if factor.is_definite:
+        assert_allclose(factor.solve(np.array([0.0, 0, 1])), [0, 0, 0.5])
 
 
 def test_sparse_products_and_their_derivatives(rng):
