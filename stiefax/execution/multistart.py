@@ -111,12 +111,8 @@ class Job:
 
     def run(self, planned: int | None = None, progress: bool = True) -> Result:
         """Solve from all starts. Jobs `planned` for the same number of them compile only once."""
-        task, space, controls, count = (
-            self.task,
-            self.task.space,
-            self.controls,
-            len(self.starts[0]),
-        )
+        task, controls, count = self.task, self.controls, len(self.starts[0])
+        space = task.space
         mesh = controls.mesh
         if mesh is not None and jax.sharding.get_abstract_mesh().empty:  # one axis is all it takes
             mesh = Mesh(mesh.devices.ravel(), ("starts",))
@@ -135,9 +131,8 @@ class Job:
         bar = open_bar(total=count, desc="multistart", unit=" starts") if has_bar else None
         with contextlib.nullcontext() if bar is None else bar:
             report = (lambda finished: None) if bar is None else bar.update
-            return Schedule(snapshot(task), plan, controls, starts, atol, report).run(
-                planned or count
-            )
+            schedule = Schedule(snapshot(task), plan, controls, starts, atol, report)
+            return schedule.run(planned or count)
 
 
 @contextlib.contextmanager

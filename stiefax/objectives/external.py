@@ -20,7 +20,7 @@ from ..geometry.linalg import epsilon
 from ..geometry.space import Space
 from ..geometry.vectors import Operator, Vector, conjugate
 from ..tracing.callbacks import call_back
-from ..tracing.fingerprint import interned
+from ..tracing.fingerprint import interned, shared
 from .objective import Evaluation, TracedCost
 from .own_gradient import with_gradient
 
@@ -100,17 +100,11 @@ class External:
         traced = [x for x in jax.tree.leaves(args) if xp.is_tracer(x)]
         if traced:
             args = jax.tree.map(lambda x: _TRACED if xp.is_tracer(x) else x, args)
-        errors = _shared(tuple(np.geterr().items()))
+        errors = shared(tuple(np.geterr().items()))
         return interned(_Bound, self, _free(space), errors, *args), traced
 
 
 _TRACED = object()
-
-
-@functools.cache
-def _shared(errors: tuple) -> tuple:
-    """Return one object for all equal settings of `np.errstate`."""
-    return errors
 
 
 def _free(space: Space) -> Space:

@@ -13,6 +13,7 @@ from jax import Array
 
 from .._types import PyTree
 from .._values import is_key, with_key_dtype
+from .fingerprint import shared
 
 # JAX passes on only the text of an exception in a callback, so the last few are kept here.
 _raised: collections.deque[BaseException] = collections.deque(maxlen=16)
@@ -31,7 +32,7 @@ def call_back(function: Callable, outputs: PyTree, *inputs: PyTree) -> PyTree:
     arrays = [jax.random.key_data(x) if is_key(x.dtype) else x for x in arrays]
     layout = _Layout(structure, tuple((x.shape, x.dtype) for x in arrays), keys, tuple(forms))
     raw = jax.pure_callback(
-        functools.partial(_call, function, _shared(layout)),
+        functools.partial(_call, function, shared(layout)),
         [jax.ShapeDtypeStruct((x.size * x.dtype.itemsize,), np.uint8) for x in forms],
         *(x.ravel().view(np.uint8) for x in arrays),
         vmap_method="sequential",
@@ -41,12 +42,6 @@ def call_back(function: Callable, outputs: PyTree, *inputs: PyTree) -> PyTree:
 
 
 _Layout = collections.namedtuple("_Layout", "structure inputs keys outputs")
-
-
-@functools.lru_cache(maxsize=256)
-def _shared(layout: _Layout) -> _Layout:
-    """Return one object for all equal layouts, as a traced program knows them by identity."""
-    return layout
 
 
 def _call(function: Callable, layout: _Layout, *raw: Array) -> list[np.ndarray]:

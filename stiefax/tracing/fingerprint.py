@@ -124,6 +124,12 @@ class _Same:
         return isinstance(other, _Same) and other.target is self.target
 
 
+@functools.lru_cache(maxsize=256)
+def shared(value: T) -> T:
+    """Return one object for all equal values, as a traced program knows them by identity."""
+    return value
+
+
 def interned(make: Callable[..., T], *parts: object) -> T:
     """Return `make(*parts)`: for the very same parts the same object, whose key is then equal."""
     return _made(make, tuple(map(_Same, parts)))
