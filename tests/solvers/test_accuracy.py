@@ -142,3 +142,25 @@ def test_the_host_goes_on_through_steps_that_underflow(rng, method):
     start, args = problem(rng, "float32")
     result = sx.minimize(quadratic, start, args, method=method, rtol=0, max_steps=5000, jit=False)
     assert result.steps == 5000 and result.status == sx.Status.MAX_STEPS
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, sx.SteepestDescent()], ids=oracles.name)
+def test_a_solve_over_tall_wide_stacked_and_free_leaves(rng, method):
+    shapes = {"tall": (70, 2), "wide": (2, 70), "stack": (2, 45, 3), "free": (70, 2)}
+    target = {key: oracles.gaussian(rng, shape, key == "tall") for key, shape in shapes.items()}
+    wanted = {key: x if key == "free" else oracles.polar(x) for key, x in target.items()}
+    start = {key: x + rng.normal(size=x.shape) / 20 for key, x in wanted.items()}
+
+    def cost(x):
+        return sum(oracles.distance(x[key], target[key]) for key in x), x["tall"]
+
+    mask = {key: key != "free" for key in shapes}
+    result = sx.minimize(
+        cost, start, method=method, constrained=mask, has_aux=True, history="points", max_steps=2000
+    )
+    assert result.converged
+    for key, x in wanted.items():
+        assert_allclose(result.point[key], x, atol=1e-7)
+        assert_allclose(result.history.point[key][-1], result.point[key])
+    assert_allclose(result.aux, result.point["tall"])
