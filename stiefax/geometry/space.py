@@ -24,7 +24,7 @@ from .._values import static, value_class
 from ..tracing.host import staged
 from . import stiefel
 from .leaves import Leaf, as_array, floating, is_typed_array
-from .linalg import epsilon, inner
+from .linalg import epsilon, inner, scale
 from .marks import layout_of, metric_of
 from .masks import leaf_constraints
 from .metrics import EUCLIDEAN, Metric
@@ -32,7 +32,7 @@ from .polar import is_reflection
 from .stacks import Stack, stacks_of
 from .vectors import Vector, arrays_of, scrambled
 
-# The unit of length of each free leaf, with None for the constrained stacks; or None if all are 1.
+# The unit of length of each free entry, with None for the constrained stacks; or None if all are 1.
 Lengths: TypeAlias = tuple[Array | None, ...] | None
 
 
@@ -229,12 +229,12 @@ class Space:
         return tuple(map(Stack.scale, self.stacks, factors, x))
 
     def rescale(self, lengths: Lengths, x: Vector, power: int = 1) -> Vector:
-        """Multiply each free leaf by a power of its length, if there are `lengths`."""
+        """Multiply each free entry by a power of its length, if there are `lengths`."""
         if lengths is None:
             return x
         return tuple(
-            X if length is None else stack.scale(length**power, X)
-            for stack, length, X in zip(self.stacks, lengths, x, strict=True)
+            X if length is None else scale(length**power, X)
+            for length, X in zip(lengths, x, strict=True)
         )
 
     def inner(self, x: Vector, y: Vector) -> Array:

@@ -5,6 +5,7 @@ reached, so a solve, its restart and `check_critical` all test a point alike.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,17 +15,19 @@ import numpy as np
 from jax import Array
 
 from .. import _arrays as xp
-from ..geometry.linalg import least_normal, ratio
-from ..geometry.space import Lengths
-from ..geometry.vectors import Operator, Vector, subtract
+from ..geometry.linalg import least_normal, ratio, scale
+from ..geometry.space import Lengths, Space
+from ..geometry.vectors import Operator, Vector, each, scrambled, subtract, zeros_like
 from .objective import Objective
-from .problem import Iterate, Problem
+from .problem import UNLIMITED, Iterate, Problem
 
 _CANCELLATION = 8  # rounding in ∇f − UΣ alone leaves a gradient of this many ε times ‖Σ‖
 # The default tolerance asks for about as much as the dtype gives, so a run that rounding stalls
 # within this factor of it may still have converged. IPOPT calls this the acceptable tolerance.
 ACCEPTABLE = 20
 _FLUSHED = 1e-4  # of a gradient's scale: the most that underflow may take, as the step tolerance is
+_UNEVEN = 0.03  # over the root of its entries: a row below this share of a leaf's largest is small
+_SWEEPS = 8  # of equilibration. Each at least halves the exponent of a spread, from 1e18 to about 1
 
 
 def default_rtol(objective: Objective) -> xp.Number:
@@ -52,6 +55,7 @@ class ScaledPoint(NamedTuple):
     gradient_scales: tuple[Array, ...]
     gradient_errors: tuple[Array, ...]  # from rounding, in each leaf
     underflows: xp.Flag  # whether the cost is so small that its gradient is flushed to zero
+    evaluations: Array | int  # that were made
 
     @staticmethod
     def at(
@@ -62,6 +66,7 @@ class ScaledPoint(NamedTuple):
         with_hessian: bool = False,
         rescale_free: bool = True,
         variation: xp.Number = 0.0,
+        budget: Array | int = UNLIMITED,
     ) -> "ScaledPoint":
         """Evaluate the cost. It is known to change by `variation` or more over a long way."""
         space = objective.space
@@ -71,9 +76,15 @@ class ScaledPoint(NamedTuple):
         else:
             evaluation, euclidean_hessian = objective.evaluate(point), _not_asked_for
         gradient, problem = evaluation.gradient, Problem(objective, xp.astype(1, space.dtype))
+        evaluations = ScaledPoint.least_evaluations(objective, measure_scales)
         if rescale_free:
             hessian = problem.riemannian_hessian(point, gradient, euclidean_hessian)
-            lengths, variation = _free_lengths(problem, point, gradient, hessian, variation)
+            spare = (budget - evaluations) // objective.product_calls + space.free_leaves + 1
+            found = _balanced(
+                space, xp.stop_gradient(point), lambda v: xp.stop_gradient(hessian(v)), spare
+            )
+            evaluations += (found.products - space.free_leaves - 1) * objective.product_calls
+            lengths, variation = _free_lengths(space, point, gradient, found, variation)
             problem = dataclasses.replace(problem, lengths=xp.stop_gradient(lengths))
         point = problem.rescale(point, -1)
         largest = space.largest([abs(g).max(initial=0) for g in problem.rescale(gradient)])
@@ -97,11 +108,13 @@ class ScaledPoint(NamedTuple):
         varies = (magnitude > 0) | (space.largest([abs(g).max(initial=0) for g in gradient]) > 0)
         least = xp.where(objective.is_double, least_normal(np.float64), least_normal(np.float32))
         underflows = varies & (magnitude < least / _FLUSHED)
-        return ScaledPoint(problem, iterate, gradient, hessian, scales, errors, underflows)
+        return ScaledPoint(
+            problem, iterate, gradient, hessian, scales, errors, underflows, evaluations
+        )
 
     @staticmethod
-    def evaluations(objective: Objective, measure_scales: bool = True) -> int:
-        """Return how many `at` makes."""
+    def least_evaluations(objective: Objective, measure_scales: bool = True) -> int:
+        """Return how many `at` makes. If its `budget` allows, it may make more for free leaves."""
         space = objective.space
         gradients = objective.gradient_calls * (1 + measure_scales * (1 + space.amplifies))
         return gradients + (space.free_leaves and (space.free_leaves + 1) * objective.product_calls)
@@ -147,34 +160,71 @@ def _changes_nearby(problem: Problem, iterate: Iterate) -> tuple[tuple, tuple]:
     return tuple(x[0] / distance for x in both), errors
 
 
+class _Balance(NamedTuple):
+    """The measurement of the free leaves."""
+
+    weights: Vector  # the lengths of the entries, relative to the shortest in their leaf
+    rows: Vector  # the sizes of the Hessian's rows under those weights, since they last changed
+    curvatures: tuple[Array, ...]  # of each leaf under its weights
+    products: Array
+
+
+def _balanced(space: Space, point: Vector, hessian: Operator, budget: Array | int) -> _Balance:
+    """Measure the curvature of each free leaf, and that of all constrained ones together.
+
+    Where the entries of a leaf differ much in scale, its block of the Hessian is equilibrated by
+    Ruiz's iteration (2001). Random products estimate the rows, as in Bradley and Murray (2011).
+    """
+    leaves, count = [], 1  # the number under which each is measured
+    for stack in space.stacks:
+        numbers = count + np.arange(len(stack.members), dtype=np.int32).reshape(stack.axes)
+        leaves.append(numbers * (not stack.form.constrained))
+        count += len(stack.members) * (not stack.form.constrained)
+    spare = budget - count
+
+    def sample(number: Array, state: tuple[_Balance, Array, Array]) -> tuple:
+        (weights, rows, curvatures, products), taken, _ = state
+        chosen = [number == leaf for leaf in leaves]
+        probe = tuple(x + xp.sign(x) / 2 for x in (scrambled(x, products) for x in point))
+        probe = space.tangent(point, probe)
+        probe = space.scale(list(map(ratio, chosen, space.norms(probe), [0] * len(point))), probe)
+        image = each(scale, weights, hessian(each(scale, weights, probe)))
+        image = each(xp.nan_to_num, space.scale(chosen, image))
+        rows = space.map(lambda x, _: x, lambda x, y: xp.maximum(x, abs(y)), rows, image)
+        largest = space.largest([x.max(initial=0) for x in rows])
+        # Two products make a row so much smaller by chance in one leaf of a thousand.
+        is_uneven = [((x > 0) & (x < _UNEVEN / x.size**0.5 * largest)).any() for x in rows]
+        going = ((taken >= 2) | xp.stack(is_uneven).any()) & (taken < 2 * _SWEEPS)
+        going &= products - number < spare
+        sweeps = going & (taken % 2 == 1)
+        swept = each(lambda w, x: w * xp.sqrt(ratio(largest, x, 1)), weights, rows)
+        weights = xp.select(sweeps, swept, weights)
+        rows = xp.select(going & ~sweeps, rows, zeros_like(rows))
+        curvatures = tuple(map(xp.where, chosen, space.norms(image), curvatures))
+        return _Balance(weights, rows, curvatures, products + 1), taken + 1, going
+
+    def measure(number: Array, found: _Balance) -> _Balance:
+        start = found, xp.integer(0), xp.TRUE
+        return xp.while_loop(lambda s: s[2], functools.partial(sample, number), start)[0]
+
+    ones = tuple(xp.ones_like(x.real) for x in point)
+    zeros = tuple(xp.full(stack.axes, 0, space.dtype, like=point[0]) for stack in space.stacks)
+    start = _Balance(ones, zeros_like(ones), zeros, xp.integer(0))
+    return xp.fori_loop(count, measure, start, like=point[0])
+
+
 def _free_lengths(
-    problem: Problem, point: Vector, gradient: Vector, hessian: Operator, variation: xp.Number
+    space: Space, point: Vector, gradient: Vector, found: _Balance, variation: xp.Number
 ) -> tuple[Lengths, Array]:
-    """Return for each free leaf the length over which the cost changes as it does in a radian.
+    """Return for each free entry the length over which the cost changes as it does in a radian.
 
     That change, which is returned too, is the curvature of the constrained leaves. If they have
     none, it is the most that a free leaf can bring about, but at least `variation`.
     """
-    space = problem.space
     free = [not stack.form.constrained for stack in space.stacks]
-    probe = space.generic_tangent(point)
-    probe = space.scale([ratio(1, norm, 0) for norm in space.norms(probe)], probe)
-    # One product for each free leaf, since their units may differ, and one for all the others.
-    products, count = [], 1
-    for stack, is_free in zip(space.stacks, free, strict=True):
-        numbers = count + np.arange(len(stack.members), dtype=np.int32).reshape(stack.axes)
-        products.append(numbers * is_free)
-        count += len(stack.members) * is_free
-
-    def measure(number: Array, curvatures: list) -> list:
-        chosen = [number == product for product in products]
-        images = space.norms(hessian(space.scale(chosen, probe)))
-        return list(map(xp.where, chosen, images, curvatures))
-
-    zeros = [xp.full(stack.axes, 0, space.dtype, like=point[0]) for stack in space.stacks]
-    curvatures = map(xp.nan_to_num, xp.fori_loop(count, measure, zeros, like=point[0]))
-    slopes, norms = space.norms(space.tangent(point, gradient)), space.norms(point)
-    leaves = list(zip(curvatures, slopes, norms, strict=True))
+    slopes = space.norms(each(scale, found.weights, space.tangent(point, gradient)))
+    norms = space.norms(each(lambda w, x: scale(1 / w, x), found.weights, point))
+    leaves = list(zip(found.curvatures, slopes, norms, strict=True))
 
     def largest(formula: Callable, among_free: bool) -> Array:
         pairs = zip(leaves, free, strict=True)
@@ -183,13 +233,9 @@ def _free_lengths(
     of_constrained = largest(lambda c, g, x: c + g / x, False)
     of_free = largest(lambda c, g, x: xp.maximum(g * ratio(g, c, 0), c * x * x), True)
     variation = xp.where(of_constrained > 0, of_constrained, xp.maximum(of_free, variation))
-
-    def length(curvature: Array, slope: Array, norm: Array) -> Array:
-        fallback = ratio(variation, slope, norm)
-        return _power_of_two(ratio(xp.sqrt(variation), xp.sqrt(curvature), fallback))
-
-    pairs = zip(leaves, free, strict=True)
-    return tuple(length(*x) if is_free else None for x, is_free in pairs), variation
+    lengths = [ratio(xp.sqrt(variation), xp.sqrt(c), ratio(variation, g, x)) for c, g, x in leaves]
+    rounded = map(_power_of_two, space.scale(lengths, found.weights))
+    return space.map(lambda _: None, lambda x: x, rounded), variation
 
 
 def _power_of_two(x: Array) -> Array:

@@ -10,7 +10,8 @@ from jax import Array
 from .._types import Point, PyTree
 from .._values import static, value_class
 from ..geometry.linalg import products, scale
-from ..geometry.vectors import Vector, conjugate
+from ..geometry.matrices import matrix_of
+from ..geometry.vectors import Operator, Vector, conjugate
 from ..tracing.host import staged
 from ..tracing.programs import Traced
 from .objective import Objective, TracedCost
@@ -63,14 +64,34 @@ class LeastSquaresCost(TracedCost):
 
         The terms in ρ″ are negative for a robust loss. Without them the model lies above the cost.
         """
-        residuals, jacobian = jax.linearize(
-            lambda x: self.squares.residuals(self.space.unpack(x)), point
-        )
-        weights = [jax.grad(self.squares.of_square)(products(r, r)) for r in residuals]
+        jacobian, weights = self._linearised(point)
         weighted = [
             scale(w, change).conj() for w, change in zip(weights, jacobian(vector), strict=True)
         ]
         return conjugate(jax.linear_transpose(jacobian, point)(weighted)[0])
+
+    @property
+    def residual_count(self) -> int:
+        outputs = self.squares.residual.program.outputs
+        return sum(x.size for x in jax.tree.leaves(outputs[0] if self.has_aux else outputs))
+
+    @staged
+    def jacobian(self, point: Vector) -> Array:
+        """Return diag(√ρ′)·J, on the real entries of `flattened` vectors."""
+        change, weights = self._linearised(point)
+        roots = [jnp.sqrt(jnp.maximum(w, 0)) for w in weights]
+
+        def image(vector: Vector) -> Vector:
+            return tuple(map(scale, roots, change(vector)))
+
+        return matrix_of(image, point, self.space).T
+
+    def _linearised(self, point: Vector) -> tuple[Operator, list[Array]]:
+        """Return the product with J, and ρ′."""
+        residuals, jacobian = jax.linearize(
+            lambda x: self.squares.residuals(self.space.unpack(x)), point
+        )
+        return jacobian, [jax.grad(self.squares.of_square)(products(r, r)) for r in residuals]
 
 
 def gauss_newton_product(objective: Objective, point: Vector, vector: Vector) -> Vector:

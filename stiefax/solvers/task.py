@@ -120,7 +120,7 @@ class Task:
         """The most that a termination test makes, beside its second-order check."""
         # The gradient of a forward–backward envelope takes a Hessian product too.
         factor = 1 + self.cost.product_calls if self.has_terms else 1
-        at_point = factor * ScaledPoint.evaluations(self.cost, self.measures_scales)
+        at_point = factor * ScaledPoint.least_evaluations(self.cost, self.measures_scales)
         return at_point + self.outer.most_evaluations
 
     @property

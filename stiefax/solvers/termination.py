@@ -63,6 +63,7 @@ def termination_test(
         measure_scales=task.measures_scales,
         with_hessian=task.checks_second_order,
         variation=subproblem.variation if task.has_terms else before.gradient_scale / space.radius,
+        budget=settings.max_evaluations - before.evaluations - task.outer.most_evaluations,
     )
     problem, iterate = local.problem, local.iterate
     scale, rtol = before.gradient_scale, tolerances.rtol
@@ -73,11 +74,10 @@ def termination_test(
     else:  # penalties steepen the subproblem, and must not loosen the tolerance with it
         scale = xp.maximum(scale, subproblem.gradient_scale)
         rtol = rtol * subproblem.gradient_scale / scale
-    evaluations = ScaledPoint.evaluations(subproblem.objective, task.measures_scales)
     is_first = before.needs_test & ~xp.isfinite(before.value)
     state = before.at(problem, iterate)._replace(
         gradient_scale=scale,
-        evaluations=before.evaluations + subproblem.evaluations + evaluations,
+        evaluations=before.evaluations + subproblem.evaluations + local.evaluations,
         history=recorded(before.history, is_first, 0, problem, iterate, 0, 1),
     )
 

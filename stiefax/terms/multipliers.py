@@ -49,7 +49,7 @@ class MethodOfMultipliers(OuterMethod):
 
     @property
     def most_evaluations(self) -> int:
-        to_choose = ScaledPoint.evaluations(self.cost) + Parameters.evaluations(self.problem)
+        to_choose = ScaledPoint.least_evaluations(self.cost) + Parameters.evaluations(self.problem)
         return to_choose + bool(self.problem.proximal_leaves)
 
     def initial(self, point: Vector) -> tuple[MultiplierState, TermValues]:
@@ -101,7 +101,7 @@ class MethodOfMultipliers(OuterMethod):
 
         kept = state._replace(parameters=state.parameters._replace(normals=found.normals))
         state = xp.cond(is_due, renewed, lambda: kept)
-        evaluations = ScaledPoint.evaluations(self.cost)
+        evaluations = scales.of_cost.evaluations
         evaluations += Parameters.evaluations(problem) * xp.integer(is_due)  # type: ignore[assignment]
         scale = scales.gradient_scale
         return Subproblem(

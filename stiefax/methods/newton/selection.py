@@ -10,7 +10,8 @@ from ...geometry.variables import without_metrics
 from ...geometry.vectors import Vector
 from ...objectives.objective import Objective, TracedCost
 from ...objectives.problem import UNLIMITED
-from .systems import DenseSystem, NewtonSystem
+from ...objectives.squares import LeastSquaresCost, gauss_newton_product
+from .systems import DenseSystem, JacobianSystem, NewtonSystem
 
 if TYPE_CHECKING:
     from .sparse import SparseSystem
@@ -57,7 +58,9 @@ def choose_system(objective: Objective, model: Model) -> NewtonSystem:
     if system is not None and system.fits:
         return system
     if size <= _MOST_DENSE:
-        return DenseSystem(space, size)
+        is_fit = model is gauss_newton_product and isinstance(objective, LeastSquaresCost)
+        fits = is_fit and objective.residual_count * size <= _MOST_DENSE**2  # type: ignore[attr-defined]
+        return (JacobianSystem if fits else DenseSystem)(space)
     if system is None:
         cause = (
             f"is dense, or JAX cannot show its pattern here: for {size:,} unknowns it would take "

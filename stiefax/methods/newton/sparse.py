@@ -12,11 +12,12 @@ from ... import _arrays as xp
 from ...geometry.space import Space
 from ...geometry.vectors import Operator, Vector, flattened, unflattened
 from ...objectives.objective import TracedCost
+from ...objectives.problem import Problem
 from ...sparse.coordinates import Coordinates, blocks, right_multiplication
 from ...sparse.factorisation import MOST_FILL, Factor, Ordering
 from ...sparse.hessian import SparseHessian
 from ...tracing.callbacks import call_back
-from .systems import FLOOR, Linearisation, NewtonSystem
+from .systems import FLOOR, DampedStep, Linearisation, NewtonSystem
 
 _PASSES = 20  # over the point in a step of L-BFGS
 _OPERATIONS_PER_ENTRY = 5  # that SuperLU does in the time that an evaluation takes for an entry
@@ -57,20 +58,21 @@ class SparseSystem(NewtonSystem):
     def blank(self, like: Array) -> Array:
         return xp.full((self.hessian.pattern.nnz,), 0, self.space.dtype, like)
 
-    def assemble(self, hessian: Operator, like: Vector) -> Array:
-        return self.hessian.entries(hessian, like, self.space.dtype)
+    def assemble(self, problem: Problem, point: Vector, hessian: Operator, last: Array) -> Array:
+        return self.hessian.entries(hessian, point, self.space.dtype)
 
     def solve(
         self, terms: Linearisation, damping: Array, is_exact: Array, target: Vector
-    ) -> tuple[Vector, Array]:
+    ) -> DampedStep:
         if xp.is_host(target[0]):
             return self._solve_on_host(terms, damping, is_exact, target)
-        forms = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (target, damping))
+        example = DampedStep(target, damping, damping)
+        forms = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), example)
         return call_back(self._solve_on_host, forms, terms, damping, is_exact, target)
 
     def _solve_on_host(
         self, terms: Linearisation, damping: Array, is_exact: Array, target: Vector
-    ) -> tuple[Vector, Array]:
+    ) -> DampedStep:
         seen, matrices = self._last
         if seen is None or not all(map(np.array_equal, *map(jax.tree.leaves, (seen, terms)))):
             self._last = terms, (matrices := self._matrices(terms))
@@ -79,8 +81,10 @@ class SparseSystem(NewtonSystem):
         normals = coordinates.normals.toarray() if coordinates.normals.shape[1] else None
         factor = Factor(matrix, self.order, normals)
         z = coordinates.basis.T @ flattened(target, np.dtype(float))
-        z = factor.solve(z) if factor.is_definite else z * np.nan
-        return unflattened(coordinates.basis @ z, target), xp.astype(z @ (D * z), self.space.dtype)
+        solve = factor.solve if factor.is_definite else lambda b: b * np.nan
+        z = solve(z)
+        square, decay = xp.astype(np.array([z, solve(D * z)]) @ (D * z), self.space.dtype)
+        return DampedStep(unflattened(coordinates.basis @ z, target), square, decay)
 
     def _matrices(self, terms: Linearisation) -> tuple:
         coordinates = Coordinates.at(self.space, terms.point)

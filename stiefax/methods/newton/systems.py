@@ -7,25 +7,42 @@ diagonals, by which Marquardt scales the damping λ. All are in the problem's un
 import abc
 import dataclasses
 import functools
+import math
 from typing import ClassVar, NamedTuple
 
 import jax
 from jax import Array
 
 from ... import _arrays as xp
-from ...geometry.linalg import hermitian, matmul
+from ..._types import PyTree
+from ...geometry.linalg import hermitian, matmul, ratio
+from ...geometry.matrices import matrix_of, on_rows, tangent_rows
 from ...geometry.space import Space
 from ...geometry.vectors import Operator, Vector, flattened, unflattened
+from ...objectives.problem import Problem
+from ...objectives.squares import LeastSquaresCost
 
 FLOOR = 1e-6  # of the mean diagonal entry: the least scale of the damping, for a flat direction
+# The least share of its last value that D keeps. An entry whose effect fades must not run away, so
+# Moré (1978) keeps all, but then one whose effect has been huge can hardly move again.
+_MEMORY = 0.5
+_ROUNDINGS = 100  # in the least damping, which keeps rounding from moving a step along a gauge
 
 
 class Linearisation(NamedTuple):
     """The terms of the equation at a point."""
 
     point: Vector
-    entries: Array  # of E, in the form of the system
+    entries: PyTree  # of E, in the form of the system
     multipliers: tuple  # Σ of each stack, and None for a free one
+
+
+class DampedStep(NamedTuple):
+    """A solution of the equation. It is NaN if the matrix M is not positive definite."""
+
+    direction: Vector  # z
+    square: Array  # ⟨z, Dz⟩
+    decay: Array  # ⟨Dz, M⁻¹Dz⟩, which is half the rate at which that falls as λ rises
 
 
 class NewtonSystem(abc.ABC):
@@ -40,68 +57,101 @@ class NewtonSystem(abc.ABC):
         """The Hessian products that `assemble` takes."""
 
     @abc.abstractmethod
-    def blank(self, like: Array) -> Array:
+    def blank(self, like: Array) -> PyTree:
         """Return zeros in the form of the entries."""
 
     @abc.abstractmethod
-    def assemble(self, hessian: Operator, like: Vector) -> Array:
-        """Return the entries of E."""
+    def assemble(self, problem: Problem, point: Vector, hessian: Operator, last: PyTree) -> PyTree:
+        """Return the entries of E at a point, given those at the `last` one."""
 
     @abc.abstractmethod
     def solve(
         self, terms: Linearisation, damping: Array, is_exact: Array, target: Vector
-    ) -> tuple[Vector, Array]:
-        """Return z, and ⟨z, Dz⟩. C is left out unless it `is_exact`. If the matrix is not positive
-        definite, both are NaN."""
+    ) -> DampedStep:
+        """Solve with this right side. C is left out unless it `is_exact`."""
+
+    def size(self, terms: Linearisation) -> xp.Number:
+        """Return the point's norm in the metric D, or infinity if that gives no scale."""
+        return math.inf
+
+    def least_damping(self, problem: Problem, terms: Linearisation, value: Array) -> xp.Number:
+        """Return a λ above the rounding errors of a matrix that a gauge leaves singular."""
+        return _ROUNDINGS * problem.epsilon
+
+
+class _Dense(NamedTuple):
+    matrix: Array
+    diagonal: Array
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class DenseSystem(NewtonSystem):
     space: Space
-    size: int  # the real entries of a point
 
     @property
     def products(self) -> int:
-        return self.size
+        return self.space.real_entries
 
-    def blank(self, like: Array) -> Array:
-        return xp.full((self.size, self.size), 0, self.space.dtype, like)
+    def blank(self, like: Array) -> _Dense:
+        matrix = xp.full((self.products, self.products), 0, self.space.dtype, like)
+        return _Dense(matrix, matrix[0])
 
-    def assemble(self, hessian: Operator, like: Vector) -> Array:
-        def row(unit: Array) -> Array:
-            return flattened(hessian(unflattened(unit, like)), self.space.dtype)
+    def assemble(self, problem: Problem, point: Vector, hessian: Operator, last: _Dense) -> _Dense:
+        E = hermitian(matrix_of(hessian, point, self.space))
+        return _Dense(E, xp.maximum(abs(E.diagonal()), _MEMORY * last.diagonal))
 
-        identity = xp.namespace(like[0]).eye(self.size, dtype=self.space.dtype)
-        return hermitian(xp.map_rows(row, identity, like=like[0]))
-
-    def _on_rows(self, operator: Operator, X: Array, like: Vector) -> Array:
-        """Apply a kernel of the geometry, which takes leading axes, to all rows at once."""
-        return flattened(operator(unflattened(X, like)), X.dtype, leading=1)
+    def size(self, terms: Linearisation) -> Array:
+        x = flattened(terms.point, self.space.dtype)
+        return ratio(xp.sqrt((terms.entries.diagonal * x * x).sum()), 1, math.inf)
 
     def solve(
         self, terms: Linearisation, damping: Array, is_exact: Array, target: Vector
-    ) -> tuple[Vector, Array]:
-        space, (point, E, multipliers) = self.space, terms
-        identity = xp.namespace(E).eye(self.size, dtype=E.dtype)
+    ) -> DampedStep:
+        space, (point, (E, D), multipliers) = self.space, terms
+        identity = xp.namespace(E).eye(len(E), dtype=E.dtype)
 
         def curvature(Z: Vector) -> Vector:
             return space.map(lambda Z, S: matmul(Z, S[None]), lambda z, _: 0 * z, Z, multipliers)
 
-        def projected(X: Array) -> Array:
-            return self._on_rows(
-                functools.partial(space.tangent, tuple(U[None] for U in point)), X, point
-            )
-
-        C = self._on_rows(curvature, identity, point)
-        D = abs(E.diagonal()) + abs(C.diagonal())
+        C = on_rows(curvature, identity, point)
+        D = D + abs(C.diagonal())
         D = xp.where(D > 0, D, xp.where(D.max() > 0, FLOOR * D.mean(), 1))
-        matrix = projected(
-            projected(E - xp.where(is_exact, C, 0) + identity * (damping * D)[None]).T
-        )
+        projected = functools.partial(tangent_rows, space, point)
         # The normal space gets a definite block on the scale of the rest.
-        normal = identity - projected(identity)
-        L = xp.cholesky(hermitian(matrix + matmul(normal * ((1 + damping) * D)[None], normal)))
+        normal = (identity - projected(identity)) * xp.sqrt((1 + damping) * D)[:, None]
+        L = self._factor(
+            E, xp.where(is_exact, C, 0), identity * damping * D[None], normal, projected
+        )
         half = xp.solve_triangular(L, flattened(target, E.dtype)[:, None])
-        z = xp.solve_triangular(L, half, adjoint=True)[:, 0]
-        return space.tangent(point, unflattened(z, point)), (D * z * z).sum()
+        z = xp.solve_triangular(L, half, adjoint=True).T
+        decay = (xp.solve_triangular(L, projected(D[None] * z).T) ** 2).sum()
+        return DampedStep(unflattened(projected(z)[0], point), (D * z[0] ** 2).sum(), decay)
+
+    def _factor(self, E: Array, C: Array, damping: Array, N: Array, projected: Operator) -> Array:
+        """Return the Cholesky factor of P(E − C + damping)P + NᵀN, with P the projector."""
+        return xp.cholesky(hermitian(projected(projected(E - C + damping).T) + matmul(N.T, N)))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class JacobianSystem(DenseSystem):
+    """For a sum of squares it keeps R, with E = JᵀJ = RᵀR, since E squares the condition number."""
+
+    def assemble(self, problem: Problem, point: Vector, hessian: Operator, last: _Dense) -> _Dense:
+        assert isinstance(problem.objective, LeastSquaresCost)
+        J = problem.objective.jacobian(problem.rescale(point))
+        lengths = problem.rescale(unflattened(xp.ones_like(J[0]), point))
+        J = J * flattened(lengths, J.dtype)[None] / xp.sqrt(problem.unit)
+        R = xp.qr(xp.concatenate([J, xp.zeros_like(last.matrix)]))[1]
+        return _Dense(R, xp.maximum((R * R).sum(0), _MEMORY * last.diagonal))
+
+    def least_damping(self, problem: Problem, terms: Linearisation, value: Array) -> Array:
+        """Rounding moves a step by ε‖r‖/λ (Golub and Van Loan, section 5.3.8)."""
+        rounding, residual = _ROUNDINGS * problem.epsilon, xp.sqrt(abs(value))
+        return rounding * xp.clip(ratio(residual, self.size(terms), 1), rounding, 1)
+
+    def _factor(self, E: Array, C: Array, damping: Array, N: Array, projected: Operator) -> Array:
+        L = xp.qr(xp.concatenate([projected(E), projected(xp.sqrt(damping)), N]))[1].T
+        C = xp.solve_triangular(L, projected(xp.solve_triangular(L, projected(C).T)).T)
+        return matmul(L, xp.cholesky(xp.namespace(L).eye(len(L), dtype=L.dtype) - hermitian(C)))
