@@ -165,6 +165,12 @@ def while_loop(going: Callable[[T], Flag], step: Callable[[T], T], state: T) -> 
     return lax.while_loop(going, step, state)
 
 
+def when(condition: Flag, compute: Callable[[], T], otherwise: T) -> T:
+    """Do as `cond`, but under `vmap` skip the work unless some member needs it."""
+    start = astype(condition, bool), otherwise
+    return while_loop(lambda state: state[0], lambda _: (FALSE, compute()), start)[1]
+
+
 def fori_loop(count: int, step: Callable[[Array, T], T], state: T, like: object) -> T:
     """Repeat a step, in Python if the array `like` is on the host."""
     if not is_host(like):

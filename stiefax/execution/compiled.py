@@ -1,5 +1,6 @@
 """The steps of a solve as compiled programs, each compiled when it is first needed."""
 
+import dataclasses
 import time
 import weakref
 
@@ -47,7 +48,8 @@ class CompiledRunner(Runner):
         return self._kept(task, Position(run_compiled(_initial, task, self.arrays)))
 
     def test(self, task: Task, state: SolverState) -> Position:
-        return self._kept(task, *run_compiled(_test, task, self.arrays, state))
+        tested = dataclasses.replace(task, defers=not xp.fetched(state.is_soft))
+        return self._kept(task, *run_compiled(_test, tested, self.arrays, state))
 
     def iterate(self, task: Task, stage: int, position: Position, limits: Limits) -> Position:
         most = min(limits.evaluations, int(position.state.evaluations) + self.chunk.evaluations)

@@ -131,7 +131,9 @@ class Schedule:
         budget = self._pilot(plan, min(brief, most))
         while self._pending.size and time.perf_counter() < self.deadline:
             self._pass(plan, budget, self.deadline)
-            if len(self.task.stages) > 1 and plan.stages and budget > self.task.switch_after:
+            if plan.stages and budget > min(
+                self.task.switch_after, most - 1 if self.task.is_small else most
+            ):
                 plan = dataclasses.replace(plan, depth=1, many=False, stages=None)
             elif budget >= most:
                 return

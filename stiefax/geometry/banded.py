@@ -9,7 +9,8 @@ from .._values import value_class
 from ..tracing.host import staged
 from ..tracing.sparse import Sparse
 from .linalg import adjoint, gram, hermitian, matmul
-from .metrics import Metric
+from .metrics import Metric, is_singular
+from .vectors import scrambled
 
 _LEAST_BLOCK = 32  # rows: the loop over smaller blocks would take longer than their products
 _MOST_ENTRIES = 2**24  # of the diagonal blocks. Three such arrays take 400 MB in float64
@@ -81,11 +82,18 @@ def banded_metric(B: Sparse) -> Banded | None:
     (i, row), (j, column) = divmod(entries.row, size), divmod(entries.col, size)
     for blocks, chosen in (diagonal, i == j), (below, i == j + 1):
         blocks[j[chosen], row[chosen], column[chosen]] = entries.data[chosen]
-    inverses = np.empty_like(diagonal)
+    inverses, main = np.empty_like(diagonal), matrix.diagonal()[:, None]
+    half = np.zeros((len(diagonal), size, 1), matrix.dtype)
     with np.errstate(all="ignore"):
+        half.reshape(-1, 1)[:n] = (np.sqrt(main) * scrambled(main, 0))[order]
         for k in range(len(diagonal)):
             update = below[k - 1] @ adjoint(below[k - 1]) if k else 0
             diagonal[k] = xp.cholesky(hermitian(diagonal[k]) - update)
             inverses[k] = xp.inv(diagonal[k])
             below[k] = below[k] @ adjoint(inverses[k])
-    return Banded(diagonal, inverses, below, order, np.argsort(order).astype(np.int32))  # type: ignore[arg-type]
+            half[k] = inverses[k] @ (half[k] - (below[k - 1] @ half[k - 1] if k else 0))
+        metric = Banded(diagonal, inverses, below, order, np.argsort(order).astype(np.int32))  # type: ignore[arg-type]
+        half = half.reshape(-1, 1)[:n]
+        if is_singular(main, half, np.asarray(metric.colour(half))):
+            diagonal[-1] = np.nan
+    return metric

@@ -23,7 +23,7 @@ from .banded import banded_metric
 from .layouts import Matrices
 from .leaves import Leaf, as_array
 from .linalg import adjoint, epsilon, hermitian, inner, safe_norms, scale
-from .metrics import Dense, Diagonal, Metric, Multiple, Products
+from .metrics import Dense, Diagonal, Metric, Multiple, Products, is_singular
 from .vectors import scrambled
 
 if TYPE_CHECKING:
@@ -36,6 +36,10 @@ _DENSE_ENTRIES = 2**18  # up to which any B is formed densely: its factor then t
 _SHORT_RUN, _LONG_RUN = 60, 3000
 _SHARE = 5e-3  # the time of these checks on the host, over that of their compilation
 _FAULTS = "is not finite: it holds NaN or infinity", "is not symmetric (Hermitian)"
+_INDEFINITE = (
+    "is not positive definite in {}: it is indefinite, or singular up to rounding. Leave out the "
+    "rows and columns that depend on others, or add a small multiple of the identity"
+)
 
 
 def generalized_metric(B: PyTree, leaf: Leaf, what: str, for_solver: bool) -> Metric:
@@ -44,7 +48,7 @@ def generalized_metric(B: PyTree, leaf: Leaf, what: str, for_solver: bool) -> Me
     with jax.ensure_compile_time_eval():  # so that a B which jit closes over is factorised once
         metric, faults = _metric(B, leaf, for_solver)
     if not is_traced(faults):
-        causes = *_FAULTS, f"is not positive definite in {leaf.packed_dtype}"
+        causes = *_FAULTS, _INDEFINITE.format(leaf.packed_dtype)
         for cause, fault in zip(causes, np.asarray(faults), strict=True):
             if fault:
                 raise ValueError(f"{what} {cause}.")
@@ -137,6 +141,10 @@ def _factorised(B: Array) -> tuple[Metric, Array]:
         factor, asymmetry = xp.sqrt(xp.where(B.real > 0, B.real, np.nan))[:, None], B.imag
     else:
         factor, asymmetry = xp.cholesky(hermitian(B)), B - adjoint(B)
+        diagonal = xp.namespace(B).diagonal(B, axis1=-2, axis2=-1)[..., None]
+        half = xp.solve_triangular(factor, xp.sqrt(diagonal) * scrambled(diagonal, 0))
+        solution = xp.solve_triangular(factor, half, adjoint=True)
+        factor = xp.where(is_singular(diagonal, half, solution), np.nan, factor)
     is_skewed = abs(asymmetry).max() > epsilon(B.dtype) ** 0.5 / 10 * abs(B).max()
     faults = xp.stack([~xp.isfinite(B).all(), is_skewed, ~xp.isfinite(factor).all()])
     return (Diagonal if B.ndim == 1 else Dense)(xp.where(faults.any(), np.nan, factor)), faults

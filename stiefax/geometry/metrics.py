@@ -15,8 +15,19 @@ from ..tracing.programs import Traced
 from ..tracing.sparse import Sparse
 from . import stiefel
 from .householder import qr
-from .linalg import adjoint, eye_like, gram, hermitian, matmul, scale
+from .linalg import adjoint, epsilon, eye_like, gram, hermitian, matmul, scale, squared_norms
 from .polar import polar
+
+_SINGULAR = 16  # in ε: rounding in a covariance of dependent data leaves an eigenvalue of a few
+
+
+def is_singular(diagonal: Array, half: Array, solution: Array) -> Array:
+    """Tell whether B = LLᴴ is singular up to rounding, once its diagonal is scaled to 1.
+
+    The columns L⁻¹x and B⁻¹x of a generic x give the least eigenvalue, as in inverse iteration.
+    """
+    least = squared_norms(half) / squared_norms(xp.sqrt(diagonal) * solution)
+    return ~(least > _SINGULAR * epsilon(half.dtype)).all()
 
 
 class Metric(abc.ABC):

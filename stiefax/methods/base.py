@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -90,9 +91,12 @@ class Iteration(Method):
         since a small gradient hides a long way to go if the Hessian is ill-conditioned."""
         return xp.TRUE
 
-    def preconditioner_at(self, problem: Problem, iterate: Iterate) -> Operator | None:
-        """Return an approximate inverse Hessian for the second-order check, if it has one."""
-        return None
+    def preconditioner_at(
+        self, problem: Problem, iterate: Iterate
+    ) -> tuple[Operator | None, Array | int]:
+        """Return an approximate inverse Hessian for the second-order check, if it has one, and the
+        evaluations that it took."""
+        return None, 0
 
     @abc.abstractmethod
     def init(self, problem: Problem, iterate: Iterate) -> PyTree:
@@ -126,10 +130,10 @@ class Preconditioned(Iteration):
             function = trace(self.preconditioner, (cost.space.example, cost.space.example))
         return (dataclasses.replace(self, preconditioner=function),)  # type: ignore[type-var]
 
-    def preconditioner_at(self, problem: Problem, iterate: Iterate) -> Operator | None:
+    def preconditioner_at(self, problem: Problem, iterate: Iterate) -> tuple[Operator | None, int]:
         if self.preconditioner is None:
-            return None
-        return lambda vector: self.precondition(problem, iterate.point, vector)
+            return None, 0
+        return functools.partial(self.precondition, problem, iterate.point), 0
 
     def precondition(self, problem: Problem, point: Vector, vector: Vector) -> Vector:
         if self.preconditioner is None:

@@ -13,7 +13,7 @@ from jax import Array
 from .. import _arrays as xp
 from .._types import PyTree
 from .._values import is_key, static, value_class
-from ..geometry.linalg import epsilon
+from ..geometry.linalg import epsilon, scale
 from ..geometry.space import Space
 from ..geometry.variables import without_metrics
 from ..geometry.vectors import (
@@ -21,7 +21,9 @@ from ..geometry.vectors import (
     Vector,
     add_scaled,
     conjugate,
+    each,
     scaled,
+    scrambled,
     subtract,
     zeros_like,
 )
@@ -123,15 +125,25 @@ class Objective(abc.ABC):
             evaluation = self.evaluate(point)
             return evaluation.gradient, evaluation[:2]
 
-        euclidean, hessian, rest = jax.linearize(gradient, point, has_aux=True)
-        return Evaluation(rest[0], rest[1], euclidean), hessian
+        euclidean, hessian, rest = jax.linearize(
+            gradient, beside := self._beside(point), has_aux=True
+        )
+        return Evaluation(*rest, euclidean) if beside is point else self.evaluate(point), hessian
+
+    def _beside(self, point: Vector) -> Vector:
+        """Return where to take second derivatives. At a complex zero, JAX gives those of `abs(z)**2`
+        as 0, so a cost that may meet one is taken at a point that differs by rounding."""
+        if not any(program.has_modulus for program in self.programs):
+            return point
+        shifts = each(lambda x: scale(abs(x) + self.epsilon, scrambled(x, 0)), point)
+        return add_scaled(point, 8 * self.epsilon, xp.stop_gradient(shifts))
 
     def hessian_product(self, point: Vector, vector: Vector) -> Vector:
         return (self._derivative if self.has_hessian else self.difference)(point, vector)
 
     @staged
     def _derivative(self, point: Vector, vector: Vector) -> Vector:
-        return jax.jvp(lambda x: self.evaluate(x).gradient, (point,), (vector,))[1]
+        return jax.jvp(lambda x: self.evaluate(x).gradient, (self._beside(point),), (vector,))[1]
 
     def difference(self, point: Vector, vector: Vector) -> Vector:
         """Take central differences, with the step ε^(1/3) of Nocedal and Wright, section 8.1."""

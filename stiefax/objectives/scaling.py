@@ -17,7 +17,7 @@ from jax import Array
 from .. import _arrays as xp
 from ..geometry.linalg import least_normal, ratio, scale
 from ..geometry.space import Lengths, Space
-from ..geometry.vectors import Operator, Vector, each, scrambled, subtract, zeros_like
+from ..geometry.vectors import Operator, Vector, add, each, scrambled, subtract, zeros_like
 from .objective import Objective
 from .problem import UNLIMITED, Iterate, Problem
 
@@ -26,6 +26,7 @@ _CANCELLATION = 8  # rounding in ∇f − UΣ alone leaves a gradient of this ma
 # within this factor of it may still have converged. IPOPT calls this the acceptable tolerance.
 ACCEPTABLE = 20
 _FLUSHED = 1e-4  # of a gradient's scale: the most that underflow may take, as the step tolerance is
+_FARTHER = 16  # times the probe distance: noise seldom grows by half as much
 _UNEVEN = 0.03  # over the root of its entries: a row below this share of a leaf's largest is small
 _SWEEPS = 8  # of equilibration. Each at least halves the exponent of a spread, from 1e18 to about 1
 
@@ -54,6 +55,7 @@ class ScaledPoint(NamedTuple):
     hessian: Operator  # Riemannian
     gradient_scales: tuple[Array, ...]
     gradient_errors: tuple[Array, ...]  # from rounding, in each leaf
+    mismatch: Array  # of the values and the slopes, between here and a nearby point
     underflows: xp.Flag  # whether the cost is so small that its gradient is flushed to zero
     evaluations: Array | int  # that were made
 
@@ -89,7 +91,7 @@ class ScaledPoint(NamedTuple):
         point = problem.rescale(point, -1)
         largest = space.largest([abs(g).max(initial=0) for g in problem.rescale(gradient)])
         problem = dataclasses.replace(problem, unit=_power_of_two(largest))
-        scales = errors = ()
+        scales, errors, mismatch = (), (), problem.number(0)
         if measure_scales:
             rough, changes = (
                 problem.unit,
@@ -97,7 +99,7 @@ class ScaledPoint(NamedTuple):
             )
             largest = xp.maximum(largest, space.largest(changes[0]) * rough / space.size(point))
             unit = _power_of_two(largest)
-            scales, errors = jax.tree.map(lambda x: x * rough / unit, changes)
+            scales, errors, mismatch = jax.tree.map(lambda x: x * rough / unit, changes)
             noise = space.total(errors) if space.amplifies else None
             problem = dataclasses.replace(problem, unit=unit, noise=noise)
         hessian = _not_asked_for
@@ -109,7 +111,7 @@ class ScaledPoint(NamedTuple):
         least = xp.where(objective.is_double, least_normal(np.float64), least_normal(np.float32))
         underflows = varies & (magnitude < least / _FLUSHED)
         return ScaledPoint(
-            problem, iterate, gradient, hessian, scales, errors, underflows, evaluations
+            problem, iterate, gradient, hessian, scales, errors, mismatch, underflows, evaluations
         )
 
     @staticmethod
@@ -133,31 +135,76 @@ class ScaledPoint(NamedTuple):
             ]
         )
 
+    def has_wrong_gradient(self, wanted: Array) -> tuple[Array, Array]:
+        """Tell whether the values contradict the slopes, and return the evaluations that this took.
+
+        Where the gradient is monotone, the mismatch is at most its change times the distance. Where
+        it is linear, there is none. A farther point shows which holds, and that it is not noise.
+        """
+        problem, iterate, space = self.problem, self.iterate, self.problem.space
+        distance, size = probe_distance(problem.objective), space.size(iterate.point)
+        scale = space.total(self.gradient_scales)
+        bound = distance**2 * size * scale
+        terms = size * (scale + space.total(iterate.normal_norms) + iterate.grad_norm)
+        noise = (
+            2
+            * _CANCELLATION
+            * problem.epsilon
+            * (abs(problem.number(iterate.value)) / problem.unit + terms)
+        )
+        mismatch = abs(self.mismatch) - noise
+
+        def is_confirmed() -> Array:
+            far = _sample(problem, iterate, _FARTHER * distance)
+            is_linear = abs(space.total(far.changes) / (_FARTHER * distance * scale) - 1) < 0.1
+            return (far.mismatch / self.mismatch > _FARTHER / 2) & (is_linear | (mismatch > bound))
+
+        is_suspect = wanted & (mismatch > bound / 100)
+        evaluations = problem.objective.gradient_calls * xp.integer(is_suspect)
+        return xp.when(is_suspect, is_confirmed, xp.FALSE), evaluations
+
 
 def _not_asked_for(_: Vector) -> Vector:
     raise AssertionError("Pass with_hessian=True.")
 
 
-def _changes_nearby(problem: Problem, iterate: Iterate) -> tuple[tuple, tuple]:
-    """Return the gradient scale of each leaf, from a gradient nearby, and its rounding error.
+class _Sample(NamedTuple):
+    """The cost at a nearby point."""
+
+    changes: tuple[Array, ...]  # the norm of the gradient's, in each leaf
+    mismatch: Array  # the change in value, less what the trapezoid rule makes of the two slopes
+
+
+def _sample(problem: Problem, iterate: Iterate, distance: xp.Number) -> _Sample:
+    space = problem.space
+    point = problem.nudge(iterate.point, distance, space.generic_tangent(iterate.point))
+    nearby, step = problem.evaluate(point, iterate)[0], subtract(point, iterate.point)
+    changes = space.norms(subtract(nearby.gradient, iterate.gradient))
+    rise = problem.number(nearby.value - iterate.value) / problem.unit
+    mismatch = rise - space.inner(add(iterate.gradient, nearby.gradient), step) / 2
+    return _Sample(tuple(xp.where(xp.isfinite(x), x, 0) for x in changes), mismatch)
+
+
+def _changes_nearby(problem: Problem, iterate: Iterate) -> tuple[tuple, tuple, Array]:
+    """Return the gradient scale of each leaf, its rounding error, and the sample's mismatch.
 
     A metric B can multiply that error by its condition number, so then it is measured too.
     """
-    space, direction = problem.space, problem.space.generic_tangent(iterate.point)
-
-    def change(distance: xp.Number) -> tuple[Array, ...]:
-        nearby, _ = problem.evaluate(problem.nudge(iterate.point, distance, direction), iterate)
-        norms = space.norms(subtract(nearby.gradient, iterate.gradient))
-        return tuple(xp.where(xp.isfinite(norm), norm, 0) for norm in norms)
-
-    distance = probe_distance(problem.objective)
+    distance, sample = (
+        probe_distance(problem.objective),
+        functools.partial(_sample, problem, iterate),
+    )
     errors = tuple(_CANCELLATION * problem.epsilon * normal for normal in iterate.normal_norms)
-    if not space.amplifies:
-        return tuple(x / distance for x in change(distance)), errors
-    distances = problem.number(xp.stack([distance, 4 * problem.epsilon]))  # the latter re-rounds
-    both = xp.map_rows(change, distances, like=iterate.grad_norm)
-    errors = tuple(error + 2 * x[1] for error, x in zip(errors, both, strict=True))
-    return tuple(x[0] / distance for x in both), errors
+    if problem.space.amplifies:
+        distances = problem.number(
+            xp.stack([distance, 4 * problem.epsilon])
+        )  # the latter re-rounds
+        both = xp.map_rows(sample, distances, like=iterate.grad_norm)
+        errors = tuple(error + 2 * x[1] for error, x in zip(errors, both.changes, strict=True))
+        found = jax.tree.map(lambda x: x[0], both)
+    else:
+        found = sample(distance)
+    return tuple(x / distance for x in found.changes), errors, found.mismatch
 
 
 class _Balance(NamedTuple):

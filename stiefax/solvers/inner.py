@@ -64,7 +64,7 @@ class InnerLoop:
             noise=setup.noise,
             steps=setup.steps,
         )
-        self.is_due = is_due(task, stage, state)
+        self.is_due, self.is_strict = is_due(task, stage, state), task.is_strict
         self.switch_after = task.switch_after if stage < len(task.stages) - 1 else UNLIMITED
         needed = self.method.least_evaluations(self.problem.objective)
         evaluations = xp.minimum(task.inner_evaluations - (needed - 1), self.switch_after)
@@ -111,7 +111,7 @@ class InnerLoop:
     def _meets_tolerance(self, inner: InnerState) -> Array:
         is_above = inner.iterate.grad_norm > inner.tolerance
         if not self.task.has_terms:
-            is_above |= self.task.tolerances.is_default & ~self.method.is_settled(inner.method)
+            is_above |= self.is_strict & ~self.method.is_settled(inner.method)
         return ~(is_above & (self.problem.unscaled_grad_norm(inner.iterate) > inner.atol))
 
     def _step(self, inner: InnerState, observe: Observer | None, deadline: float) -> InnerState:

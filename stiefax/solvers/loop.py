@@ -4,6 +4,7 @@ A `Runner` decides where each of those steps runs. It may pause the inner iterat
 which does not change the iterates.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -83,12 +84,13 @@ def traced_solve(
 ) -> Result:
     """Run the loop as one program. The result is still packed.
 
-    A solve that spends the `budget` of evaluations, or needs more than the first `stages`, is left
-    with a negative status.
+    A solve that spends the `budget` of evaluations, or needs more than the first `stages` and their
+    usual test, is left with a negative status.
     """
     limits, runner = Limits(evaluations=budget), Runner(observe)
+    task = dataclasses.replace(task, defers=stages is not None)
     state = xp.while_loop(
-        lambda state: state.needs_test,
+        lambda state: state.needs_test & (~state.is_soft | task.allows_dense_model),
         lambda state: outer_iteration(task, Position(state), limits, runner, stages).state,
         initial_state(task, start),
     )

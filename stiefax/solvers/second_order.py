@@ -1,6 +1,6 @@
-"""Second-order check: look for negative curvature, and estimate the distance to the minimum.
+"""Second-order check: does Newton's model agree that a point is a minimum?
 
-The quadratic model suggests points that should be lower, and the cost is evaluated there.
+Where it does not, it suggests points that should be lower, and the cost is evaluated there.
 """
 
 import functools
@@ -12,17 +12,20 @@ from jax import Array
 from .. import _arrays as xp
 from ..geometry.linalg import ratio
 from ..geometry.retractions import Polar
-from ..geometry.vectors import Operator, Vector, add_scaled, scaled, subtract
+from ..geometry.vectors import Vector, add_scaled, scaled, subtract
 from ..methods.line_search import Trial, try_step
 from ..objectives.objective import TracedCost
 from ..objectives.problem import Iterate
 from ..objectives.scaling import ScaledPoint, probe_distance
-from .curvature import Curvature, QuadraticModel
+from .dense_model import DenseModel
+from .krylov_model import KrylovModel
+from .model import Model, Prediction
 from .state import SolverState
+from .task import Task
 
-# The trial points, in order. Along negative curvature each is a quarter as far as the last, down to
-# the step tolerance. Newton's step gets the first three. A flat direction gets one to each side.
-_SHRINKING, _NEWTON_TRIALS, _TRIALS = 6, 3, 8
+# The trial points, in order. Along negative curvature or Newton's step each is a quarter as far as
+# the last, down to the step tolerance. A flat direction gets one to each side.
+_SHRINKING, _TRIALS = 6, 8
 _FLAT_STEP = 0.1  # long enough for a cubic or quartic term to show in float32
 _MOST_SAMPLES = 12  # of the gradient around a kink: each can uncover one more of its faces
 _MOST_NORMAL = 30  # times the gradient scale, at which the error of differences is the tolerance
@@ -46,6 +49,7 @@ class CheckOutcome(NamedTuple):
     is_complete: Array  # False if the evaluations or the time ran out
     is_over_budget: Array
     has_finite_hessian: Array  # if not, it passes for want of evidence
+    is_singular: Array
     moved: Array
     found_lower: Array  # whether the values confirm the step, and not just the slopes
     iterate: Iterate
@@ -56,7 +60,7 @@ class CheckOutcome(NamedTuple):
     @staticmethod
     def skipped(iterate: Iterate) -> "CheckOutcome":
         yes, no, zero = xp.TRUE, xp.FALSE, xp.astype(0, iterate.grad_norm.dtype)
-        return CheckOutcome(yes, yes, yes, no, yes, no, no, iterate, zero, zero, xp.integer(0))
+        return CheckOutcome(yes, yes, yes, no, yes, no, no, no, iterate, zero, zero, xp.integer(0))
 
 
 class _Search(NamedTuple):
@@ -77,61 +81,97 @@ class _Search(NamedTuple):
 
 
 def second_order_check(
-    local: ScaledPoint,
-    preconditioner: Operator | None,
-    wanted: Array,
-    exact: Array,
-    state: SolverState,
+    task: Task, local: ScaledPoint, wanted: Array, exact: Array, state: SolverState
 ) -> CheckOutcome:
-    """Do the check if it is `wanted`. Only an `exact` one asks for the distance too."""
-    problem, objective = local.problem, local.problem.objective
+    """Do the check if it is `wanted`. Only an `exact` one asks how near the minimum is."""
+    objective, outcome = local.problem.objective, CheckOutcome.skipped(local.iterate)
+    reserve = (_TRIALS + 2 * _may_jump(local)) * objective.gradient_calls
+    budget = xp.integer(local.problem.budget - reserve)
+    is_dense = task.uses_dense_model(state.is_soft)
+    if xp.possibly(by_products := wanted & ~is_dense):
+        model, spent = _krylov_model(task, local, by_products, exact, state)
+        found = _check(model, by_products, exact, state, budget - spent)
+        outcome = xp.select(
+            by_products, found._replace(evaluations=found.evaluations + spent), outcome
+        )
+    if task.allows_dense_model and xp.possibly(is_dense := wanted & is_dense):
+        is_paid = budget > DenseModel.evaluations(objective)
+        unpaid = outcome._replace(passed=xp.FALSE, is_complete=xp.FALSE, is_over_budget=xp.TRUE)
+        outcome = xp.when(
+            is_dense & is_paid,
+            lambda: _check(DenseModel(local), xp.TRUE, exact, state, budget),
+            xp.select(is_dense, unpaid, outcome),
+        )
+    return outcome
+
+
+def _may_jump(local: ScaledPoint) -> bool:
+    return any(program.has_branches for program in local.problem.objective.programs)
+
+
+def _krylov_model(
+    task: Task, local: ScaledPoint, wanted: Array, exact: Array, state: SolverState
+) -> tuple[KrylovModel, Array | int]:
+    """Also return the evaluations that its preconditioner took."""
     suffice = _differences_suffice(local, state)
     if xp.is_host(local.iterate.grad_norm) and suffice:
         local = _with_differences(local)  # which spares the host the compilation of the product
-    model = QuadraticModel(local, preconditioner, suffice | (not objective.has_hessian))
-    tolerances = xp.select(objective.is_double, _IN_FLOAT64, _IN_FLOAT32)
-    tolerance = problem.number(xp.where(state.steps == 0, tolerances.of_start, tolerances.usual))
-    may_jump = any(program.has_branches for program in objective.programs)
-    reserve = (_TRIALS + 2 * may_jump) * objective.gradient_calls
-    affordable = (problem.budget - reserve) // objective.product_calls
+    preconditioner, spent = task.stages[0].preconditioner_at(local.problem, local.iterate)
     probe, newton = _product_limits(local, state)
     limits = xp.where(wanted, probe, 0), xp.where(wanted & exact, newton, 0)
-    found = model.examine(limits, xp.integer(affordable), tolerance)
-    is_far = (found.distance > tolerance) & exact
-    is_over_budget = found.products >= affordable
+    is_differenced = suffice | (not local.problem.objective.has_hessian)
+    return KrylovModel(local, limits, preconditioner, is_differenced, not task.is_small), spent
+
+
+def _check(
+    model: Model, wanted: Array, exact: Array, state: SolverState, budget: Array
+) -> CheckOutcome:
+    local, problem = model.local, model.local.problem
+    tolerances = xp.select(problem.objective.is_double, _IN_FLOAT64, _IN_FLOAT32)
+    tolerance = problem.number(xp.where(state.steps == 0, tolerances.of_start, tolerances.usual))
+    found = model.predict(budget, tolerance)
+    # A decrease that is just negligible counts as a step that is just short enough.
+    distance, bound = (
+        xp.maximum(x, tolerances.usual * found.excess) for x in (found.distance, found.bound)
+    )
+    is_far = (distance > tolerance) & exact
+    is_over_budget = found.evaluations + problem.objective.product_calls > budget
 
     order = np.arange(_TRIALS)
-    along_model = found.is_indefinite | (is_far & (order < _NEWTON_TRIALS))
-    untried = xp.where(order < _SHRINKING, along_model, found.has_flat & exact)
-    spent = found.products * objective.product_calls
-    search = _Search(local.iterate, problem.number(0), xp.FALSE, xp.FALSE, spent)
-    may_try = wanted & (affordable >= 0)
+    untried = xp.where(order < _SHRINKING, found.is_indefinite | is_far, found.is_singular & exact)
+    search = _Search(local.iterate, problem.number(0), xp.FALSE, xp.FALSE, found.evaluations)
+    may_try = wanted & (budget >= 0)
 
     def try_next(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
-        index = xp.integer(carry[0].argmax())
-        search = _try_model_step(model, found, found.bound > tolerance, index, carry[1])
-        return carry[0] & (order.astype(np.int32) != index), search
+        index, spare = xp.integer(carry[0].argmax()), budget - carry[1].evaluations
+        trial = _try_model_step(model, found, bound > tolerance, index, spare)
+        return carry[0] & (order.astype(np.int32) != index), carry[1].after(*trial)
 
     search = xp.while_loop(
         lambda carry: carry[0].any() & ~carry[1].moved & problem.has_time(),
         try_next,
         (untried & may_try & found.is_finite, search),
     )[1]
-    if may_jump:
+    if _may_jump(local):
         search = _sample_gradients(local, found, may_try & ~search.moved, search)
     is_complete = ~is_over_budget & problem.has_time()
-    is_near = ~is_far | (found.bound <= tolerance) | ~found.is_finite
+    is_near = ~is_far | (bound <= tolerance) | ~found.is_finite
     return CheckOutcome(
         passed=is_near & ~search.moved & is_complete,
-        is_acceptable=xp.minimum(found.distance, found.bound) <= tolerances.acceptable,
+        is_acceptable=xp.minimum(distance, bound) <= tolerances.acceptable,
         is_complete=is_complete,
         is_over_budget=is_over_budget,
         has_finite_hessian=found.is_finite,
+        is_singular=found.is_singular,
         moved=search.moved,
         found_lower=search.found_lower,
         iterate=search.iterate,
         step_size=search.step_size,
-        shortfall=xp.where(found.is_indefinite, 1, found.distance / tolerance),
+        shortfall=xp.where(
+            found.is_indefinite & search.moved,
+            1,
+            xp.where(found.is_indefinite, bound, distance) / tolerance,
+        ),
         evaluations=search.evaluations,
     )
 
@@ -181,18 +221,23 @@ def _decrease(local: ScaledPoint, trial: Trial) -> tuple[Array, Array]:
 
 
 def _try_model_step(
-    model: QuadraticModel, found: Curvature, is_unsure: Array, index: Array, search: _Search
-) -> _Search:
-    """Try one point. Slopes alone count as evidence only if the model `is_unsure`."""
+    model: Model, found: Prediction, is_unsure: Array, index: Array, budget: Array
+) -> tuple[Trial, Array, Array]:
+    """Try one point. Tell whether its value is lower, and whether the slopes alone say so, which
+    counts only if the model `is_unsure`."""
     problem, iterate, space = model.local.problem, model.local.iterate, model.space
     is_flat = index >= _SHRINKING
     direction = space.tangent(iterate.point, xp.select(is_flat, found.flat, found.direction))
     longest = ratio(0.5, model.relative_norm(direction), 0)
+    if space.free_leaves:  # an offset makes their size far too long a way
+        reach = xp.sqrt(2 * model.value / abs(found.least)) / space.norm(direction)
+        longest = xp.minimum(longest, ratio(reach, 1, longest))
     longest = xp.where(space.inner(iterate.gradient, direction) > 0, -longest, longest)
     factor = xp.where(found.is_indefinite, longest, 1) * 0.25 ** problem.number(index)
     aside = ratio(_FLAT_STEP, space.norm(direction), 0)
     factor = xp.where(is_flat, xp.where(index == _SHRINKING, aside, -aside), factor)
     trial = try_step(problem, Polar(), iterate, scaled(factor, direction))
+    trial = model.corrected(trial, xp.where(is_flat, 0, budget))
 
     # The assumed noise can be far above the real one, so values that match the slopes count too.
     fall, is_resolved = _decrease(model.local, trial)
@@ -202,7 +247,7 @@ def _try_model_step(
     is_lower &= ~is_flat | (fall > 2 * iterate.grad_norm * trial.norm)
     curves_down = trial.length * trial.final_slope < found.least * trial.norm**2 / 4
     is_plausible = xp.where(found.is_indefinite, curves_down, is_unsure)
-    return search.after(trial, is_lower, (trial.change < 0) & ~is_flat & is_plausible)
+    return trial, is_lower, (trial.change < 0) & ~is_flat & is_plausible
 
 
 class _Samples(NamedTuple):
@@ -214,7 +259,7 @@ class _Samples(NamedTuple):
 
 
 def _sample_gradients(
-    local: ScaledPoint, found: Curvature, wanted: Array, search: _Search
+    local: ScaledPoint, found: Prediction, wanted: Array, search: _Search
 ) -> _Search:
     """Look for a descent direction from a kink, of which derivatives at the point say nothing.
 

@@ -36,6 +36,7 @@ class SolverState(NamedTuple):
     cause: Array
     history: History | None
     is_hard: Array  # whether the last stage has taken over
+    is_soft: Array  # whether the next test is to follow Newton's model, with the whole Hessian
     gradient_scale: Array  # a typical gradient norm, in the units of the cost
     tightening: Array  # the share of the tolerance to reach before the next second-order check
     may_be_symmetric: Array  # whether the start may share a symmetry with the cost
@@ -96,6 +97,7 @@ def initial_state(task: Task, start: Vector) -> SolverState:
         cause=zero,
         history=_blank_history(task, like=point[0]),
         is_hard=xp.FALSE,
+        is_soft=xp.FALSE,
         gradient_scale=xp.astype(0, space.dtype),
         tightening=xp.astype(1, space.dtype),
         may_be_symmetric=_has_pattern(space, start) if task.checks_second_order else xp.FALSE,
@@ -159,7 +161,11 @@ def packed_result(task: Task, start: Vector, state: SolverState) -> Result:
         total = xp.astype(state.evaluations, history.evaluations.dtype)
         history = history._replace(evaluations=xp.set_at(history.evaluations, state.steps, total))
     # The tolerance is tightened only when the gradient was small and the minimum still far.
-    is_stiff = (state.status == Status.MAX_STEPS.value) & (state.tightening < 1)
+    is_stiff = (
+        (state.status == Status.MAX_STEPS.value)
+        & (state.cause == 0)
+        & ((state.tightening < 1) | state.is_soft)
+    )
     cause = xp.first_of((is_stiff, Cause.PRECISION), otherwise=state.cause)
     return Result(
         point=point,

@@ -50,6 +50,10 @@ class Cause(enum.IntEnum):
     MULTIPLIERS = 6
     METRIC = 7
     UNDERFLOW = 8
+    WRONG_GRADIENT = 9
+    NO_SADDLE = 10
+    SINGULAR = 11
+    NEWTON_AGREES = 12
     # Added to any other if the cost may not be smooth. As a static field, it would keep the results
     # of two costs from being stacked.
     KINKS = 64
@@ -57,7 +61,7 @@ class Cause(enum.IntEnum):
 
 _GO_ON = "continue from result.point, or try another method or a preconditioner."
 _STATUSES = {
-    Status.CONVERGED: "Converged: the gradient is within the tolerance.",
+    Status.CONVERGED: "Converged: the gradient is within the tolerance. Nothing else was checked.",
     Status.MAX_STEPS: f"Reached max_steps before the tolerance. Raise max_steps, {_GO_ON}",
     Status.STALLED: (
         "Stalled: no step makes progress. If grad_norm is small, {rounding}. "
@@ -89,6 +93,11 @@ _NO_ZERO = (
     "a local minimum of ‖∂G‖ that is not zero. Newton's method meets such traps in any "
     "precision, and no critical point lies in them: to find more, use more starts."
 )
+_AGREES = "Converged: the gradient is small, and Newton's model finds no lower point nearby."
+_WRONG = (
+    "the values of the cost contradict its gradient. Test that with stiefax.check_gradient, and "
+    "look for a stop_gradient, an index out of range or a mistake in a gradient of your own."
+)
 _CAUSES = {
     (Status.STALLED, Cause.NO_ZERO): f"Ended in {_NO_ZERO}",
     (Status.MAX_STEPS, Cause.NO_ZERO): f"Reached max_steps, mostly on the way to {_NO_ZERO}",
@@ -102,6 +111,17 @@ _CAUSES = {
         "rule out a saddle or a maximum: ask stiefax.classify, or use the default method and "
         "tolerance."
     ),
+    (Status.CONVERGED, Cause.NEWTON_AGREES): _AGREES,
+    (Status.CONVERGED, Cause.SINGULAR): (
+        f"{_AGREES} The Hessian is singular or nearly so, as a symmetry of the cost makes it. If "
+        "the cost has none, centre or scale the data."
+    ),
+    (Status.CONVERGED, Cause.NO_SADDLE): (
+        "Converged: the gradient is within the tolerance, and no negative curvature was found. "
+        "The distance to the minimum is checked only with the default rtol or a tighter one."
+    ),
+    (Status.STALLED, Cause.WRONG_GRADIENT): f"Stalled: {_WRONG}",
+    (Status.MAX_STEPS, Cause.WRONG_GRADIENT): f"Reached max_steps, and {_WRONG}",
     (Status.CONVERGED, Cause.NO_HESSIAN): (
         "Converged: the gradient is within the tolerance. The Hessian is not finite there, so a "
         "saddle could not be ruled out."
@@ -121,11 +141,11 @@ _CAUSES = {
     ),
     (Status.STALLED, Cause.PRECISION): (
         "Stalled: the gradient is small, but the cost is too ill-conditioned to pin the minimum "
-        "down in {dtype}. Rescale the data{remedy}."
+        "down in {dtype}: centre or scale the data{remedy}."
     ),
     (Status.MAX_STEPS, Cause.PRECISION): (
         "Reached max_steps on a cost that is ill-conditioned for {dtype}: a small gradient did not "
-        "pin the minimum down. Raise max_steps, or rescale the data{remedy}."
+        "pin the minimum down. Raise max_steps, or centre or scale the data{remedy}."
     ),
 }
 _KINKS = (

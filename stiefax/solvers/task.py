@@ -11,7 +11,9 @@ from .._values import check_instance, static, value_class
 from ..geometry.space import Space
 from ..methods.base import Iteration, Method, SecondOrderCheck
 from ..methods.lbfgs.adaptive import AdaptiveLBFGS
+from ..methods.newton.iteration import DampedNewton
 from ..methods.newton.method import LevenbergMarquardt, Newton
+from ..methods.newton.selection import TINY
 from ..objectives.external import ExternalCost
 from ..objectives.objective import TracedCost
 from ..objectives.outer import OuterMethod, Tolerances
@@ -25,6 +27,7 @@ from ..terms.parameters import Parameters
 from ..tracing.programs import Program
 from .settings import Options, Settings, make_settings
 
+_FEW_ENTRIES = 32  # for which a probe would take about as many products as the whole Hessian
 _SPARSE_DELAY = 25  # a factor on the first stage: while zeros change, a long memory gains little
 
 
@@ -36,6 +39,7 @@ class Task:
     method: str = static()  # its name
     switch_after: int = static()  # the evaluations after which the second stage takes over
     newton: Newton | None = None  # what a direct solve turns to, if it is hard and sparse
+    defers: bool = static(default=False)  # whether its programs leave out a seldom needed model
 
     @staticmethod
     def of(
@@ -110,6 +114,23 @@ class Task:
         return check is not SecondOrderCheck.NEVER and not is_excused and self.space.dimension > 0
 
     @property
+    def is_small(self) -> bool:
+        """Whether the second-order check can afford the whole Hessian."""
+        return self.space.real_entries <= TINY
+
+    @property
+    def allows_dense_model(self) -> bool:
+        return self.is_small and (not self.defers or bool(self.uses_dense_model(xp.FALSE)))
+
+    def uses_dense_model(self, is_soft: Array) -> Array:
+        """Tell whether the check takes the whole Hessian: where that is cheap beside the method's
+        own work, and otherwise once products have shown that the problem `is_soft`."""
+        is_cheap = isinstance(self.stages[0], DampedNewton) or (
+            self.space.free_leaves > 0 and self.space.real_entries <= _FEW_ENTRIES
+        )
+        return xp.FALSE if not self.is_small else xp.TRUE if is_cheap else is_soft
+
+    @property
     def measures_scales(self) -> bool:
         """Whether the termination test needs the scale of the gradient."""
         is_more_than_atol = self.settings.has_rtol or self.checks_second_order or self.has_terms
@@ -135,6 +156,12 @@ class Task:
         return Tolerances(
             xp.astype(value, dtype), xp.astype(self.settings.atol, dtype), rtol is None
         )
+
+    @property
+    def is_strict(self) -> Array:
+        """Whether rtol is as tight as its default, so that Newton's model must agree too."""
+        default = xp.astype(default_rtol(self.cost), self.space.dtype)
+        return (self.tolerances.rtol <= default) & self.settings.has_rtol
 
     @property
     def has_no_tolerance(self) -> Array:

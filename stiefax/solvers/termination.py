@@ -84,46 +84,65 @@ def termination_test(
     # The first-order conditions.
     has_stalled = ((before.status == NO_PROGRESS) & ~subproblem.is_new) | was_blocked
     grad_norm = space.safe_norm(problem.rescale(iterate.gradient, -1)) * problem.unit
-    is_stationary, reduction = grad_norm <= tolerances.atol, problem.number(0)
+    meets_atol, meets_rtol, reduction = grad_norm <= tolerances.atol, xp.FALSE, problem.number(0)
     if settings.has_rtol:
         residual = local.scaled_residual(rtol, floor=float(tolerances.is_default))
         acceptable = problem.number(ACCEPTABLE if tolerances.is_default else 1)
-        allowed = xp.where(has_stalled, acceptable, xp.where(out_of_steps, 1, before.tightening))
-        is_stationary |= residual <= allowed
+        meets_rtol = residual <= xp.where(has_stalled, acceptable, before.tightening)
         reduction = xp.where(residual < math.inf, before.tightening / (_MARGIN * residual), 0.1)
-    is_stationary &= iterate.is_finite & ~task.has_no_tolerance
+    is_stationary = (meets_atol | meets_rtol) & iterate.is_finite & ~task.has_no_tolerance
     outer, progress = task.outer.review(
         subproblem, iterate, state.solution, has_stalled, is_stationary, tolerances
     )
     is_critical = is_stationary & progress.is_satisfied
     # A stall of the first stage is left to the second.
     gives_up = has_stalled & (before.is_hard | was_blocked | (len(task.stages) == 1))
-    state = state._replace(outer=outer, is_hard=before.is_hard | has_stalled)
+    is_wrong, spent = xp.FALSE, xp.integer(0)
+    if task.measures_scales:
+        may_end = before.needs_test & (is_critical | gives_up | out_of_steps)
+        is_wrong, spent = local.has_wrong_gradient(
+            may_end & (state.evaluations < settings.max_evaluations)
+        )
+    state = state._replace(
+        outer=outer, is_hard=before.is_hard | has_stalled, evaluations=state.evaluations + spent
+    )
 
-    # The second-order conditions.
-    is_suspect = progress.suspects_saddle & iterate.is_finite & ~gives_up & ~out_of_steps
-    wanted, check = (is_critical | is_suspect) & before.needs_test, CheckOutcome.skipped(iterate)
+    # Newton's model. Where the whole Hessian is at hand, its steps also take over from a stall.
+    is_suspect = progress.suspects_saddle & ~gives_up
+    exact = (is_critical | before.is_soft) & task.is_strict & ~(meets_atol & (tolerances.atol > 0))
+    wanted = is_critical | ((is_suspect | before.is_soft) & iterate.is_finite & ~out_of_steps)
+    wanted, check = wanted & before.needs_test & ~is_wrong, CheckOutcome.skipped(iterate)
     if task.checks_second_order and xp.possibly(wanted):
         budget = settings.max_evaluations - state.evaluations
         local = local._replace(
             problem=dataclasses.replace(problem, budget=budget, deadline=deadline)
         )
-        preconditioner = task.stages[0].preconditioner_at(problem, iterate)
-        exact = is_critical & tolerances.is_default
-        found = second_order_check(local, preconditioner, wanted, exact, state)
-        check = xp.select(wanted, found, check)
+        check = second_order_check(task, local, wanted, exact, state)
+    is_dense = task.uses_dense_model(before.is_soft)
     is_last = ~check.found_lower & (state.failed_checks >= _MOST_FAILED_CHECKS)
     moves = check.moved & ~out_of_steps & ~is_last
-    is_final = (gives_up | is_last) & check.is_complete & ~moves & ~out_of_steps
-    state = _after_check(task, state, local, check, moves).only_if(wanted, state)
+    is_far = exact & check.is_complete & ~check.passed & (check.shortfall > 1)
+    is_smooth = not task.has_terms and not any(x.has_branches for x in task.programs)
+    is_stuck = (
+        gives_up & ~is_critical & ~was_blocked & ~is_wrong & ~is_last & task.is_strict & is_smooth
+    )
+    is_soft = (is_far & (moves | ~is_dense)) | (is_stuck & ~wanted)
+    is_soft &= task.is_small and task.checks_second_order
+    is_final = (
+        (gives_up | is_last | is_dense) & check.is_complete & ~moves & ~is_soft & ~out_of_steps
+    )
+    state = _after_check(task, state, local, check, moves, is_far & ~is_soft).only_if(wanted, state)
+    state = state._replace(
+        is_soft=is_soft, failed_checks=state.failed_checks + xp.integer(is_stuck)
+    )
 
-    is_minimum = is_critical & (check.passed | (is_final & check.is_acceptable))
+    is_minimum = is_critical & ~is_wrong & (check.passed | (is_final & check.is_acceptable))
     is_distorted = xp.FALSE
     for metric in space.metrics if settings.has_rtol else ():
         is_distorted |= metric.distortion > xp.where(task.cost.is_double, *_MOST_DISTORTION)
     underflows = local.underflows & settings.has_rtol
-    cannot_go_on = progress.is_exhausted | (gives_up & ~progress.must_renew)
-    tests_again = is_critical | moves | progress.must_renew
+    cannot_go_on = progress.is_exhausted | (gives_up & ~progress.must_renew & ~is_soft)
+    tests_again = is_critical | moves | is_soft | progress.must_renew
     # What comes next is another test, or a step and the test after it.
     step = max(stage.least_evaluations(problem.objective) for stage in task.stages)
     is_spent = state.evaluations + xp.where(tests_again, 0, step) > task.inner_evaluations
@@ -131,7 +150,10 @@ def termination_test(
         (~iterate.is_finite | (was_blocked & ~is_critical), Status.NON_FINITE),
         (is_minimum & ~is_distorted & ~underflows, Status.CONVERGED),
         (progress.is_infeasible & ~is_critical & ~moves, Status.INFEASIBLE),
-        (xp.where(is_critical, is_final | is_minimum, cannot_go_on & ~moves), Status.STALLED),
+        (
+            xp.where(is_critical, is_final | is_minimum | is_wrong, cannot_go_on & ~moves),
+            Status.STALLED,
+        ),
         (out_of_steps, Status.MAX_STEPS),
         (is_spent | (tests_again & check.is_over_budget & ~moves), Status.MAX_EVALUATIONS),
         (tests_again, UNTESTED),
@@ -141,12 +163,16 @@ def termination_test(
         (~iterate.is_finite & xp.isfinite(iterate.value), Cause.NAN_GRADIENT),
         (was_blocked & ~is_critical, before.cause),
         (underflows & (status == Status.STALLED.value), Cause.UNDERFLOW),
+        (is_wrong, Cause.WRONG_GRADIENT),
         (is_distorted & (status == Status.STALLED.value), Cause.METRIC),
         (is_critical & (before.steps == 0) & (not task.checks_second_order), Cause.CRITICAL_START),
         (is_critical & (status == Status.STALLED.value), Cause.PRECISION),
         (~check.has_finite_hessian, Cause.NO_HESSIAN),
         (progress.is_exhausted, Cause.MULTIPLIERS),
-        otherwise=Cause.NONE,
+        (~is_minimum | (not task.checks_second_order), Cause.NONE),
+        (~exact, Cause.NO_SADDLE),
+        (check.is_singular, Cause.SINGULAR),
+        otherwise=Cause.NEWTON_AGREES,
     )
     state = state._replace(status=status, cause=cause)
     if task.has_terms:
@@ -186,14 +212,18 @@ def _with_measured_precision(task: Task, state: SolverState) -> SolverState:
 
 
 def _after_check(
-    task: Task, state: SolverState, local: ScaledPoint, check: CheckOutcome, moves: Array
+    task: Task,
+    state: SolverState,
+    local: ScaledPoint,
+    check: CheckOutcome,
+    moves: Array,
+    is_far: Array,
 ) -> SolverState:
     """Take the check's step if it `moves`. If the minimum is still far, tighten the tolerance."""
     if not task.checks_second_order:
         return state
     problem = local.problem
     steps, evaluations = state.steps + xp.integer(moves), state.evaluations + check.evaluations
-    is_far = check.is_complete & ~check.passed & (check.shortfall > 1)
     residual = local.scaled_residual(default_rtol(task.cost), floor=1)
     tighter = xp.minimum(state.tightening, residual) * xp.clip(1 / check.shortfall, *_TIGHTENING)
     return state.at(problem, xp.select(moves, check.iterate, local.iterate))._replace(

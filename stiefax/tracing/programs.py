@@ -93,6 +93,13 @@ class Program:
         return any(map(is_narrowing, nested(self.jaxpr.eqns)))
 
     @functools.cached_property
+    @hint(otherwise=True)
+    def has_modulus(self) -> bool:
+        """Whether it takes the `abs` of a complex array."""
+        calls = (x for x in nested(self.jaxpr.eqns) if x.primitive.name == "abs")
+        return any(x.invars[0].aval.dtype.kind == "c" for x in calls)
+
+    @functools.cached_property
     def is_twice_differentiable(self) -> bool:
         """Whether JAX can push a tangent through its gradient, which callbacks do not allow."""
         return has_derivative(self.jaxpr, self.inputs, hessian_product)

@@ -17,13 +17,13 @@ from ..._values import static, value_class
 from ...geometry import stiefel
 from ...geometry.linalg import ratio
 from ...geometry.retractions import Retraction
-from ...geometry.vectors import Vector, scaled
+from ...geometry.vectors import Operator, Vector, scaled
 from ...objectives.objective import Objective
 from ...objectives.problem import Iterate, Problem
 from ..base import Attempt, Iteration, SecondOrderCheck
 from ..line_search import Trial, try_step
 from .selection import Model
-from .systems import DampedStep, Linearisation, NewtonSystem
+from .systems import ROUNDINGS, DampedStep, Linearisation, NewtonSystem
 
 _FIRST_DAMPING = 1e-8  # so that the first step is Gauss–Newton's, if that has a minimum
 _INDEFINITE_DAMPING = 1e-2  # an indefinite matrix takes the geometric mean of this and the damping
@@ -31,8 +31,8 @@ _SLIGHT_DAMPING = 1e-5  # below which the matrix may be definite again without t
 _MOST_DAMPING = 1e20  # at which a step is below rounding
 _FACTOR = 10  # by which the damping rises and falls, as in Marquardt (1963)
 _OVERSHOOT = 1.1  # of the radius by a step, as in MINPACK
-# Ratios of actual to predicted decrease, at which the region grows or shrinks, and a step fails.
-_GOOD, _FAIR, _POOR = 0.75, 0.25, 1e-4
+# Ratios of actual to predicted decrease, below which the region shrinks, and a step fails.
+_FAIR, _POOR = 0.25, 1e-4
 _NEAR = 0.01  # of the point's size: after so short a step, the curvature term is taken in
 _SLOW = 1.5  # the ratio of decreases if the error falls by half a step, for want of that term
 # The watchdog's steps must stay within this share of the first, and each must cut the rise of the
@@ -162,10 +162,10 @@ class DampedNewton(Iteration):
 
         return xp.while_loop(going, attempt, (search, step))
 
-    def _tried(
+    def _solved(
         self, problem: Problem, origin: Iterate, state: _State
-    ) -> tuple[_Step, Array, Array]:
-        """Try a step. Also return the radius, and the evaluations that the matrix took."""
+    ) -> tuple[_Search, DampedStep, Array, Array]:
+        """Return a step with its search, the radius, and the evaluations that the matrix took."""
 
         def with_terms(s: _Search) -> tuple[_Search, Array]:
             renew = functools.partial(self._linearised, problem, origin, s)
@@ -179,18 +179,35 @@ class DampedNewton(Iteration):
             bound = xp.where(state.is_watching, state.last.room, radius)
             search, step = self._direction(origin, bound, search, step)
             evaluations += more
+        return search, step, radius, evaluations
+
+    def preconditioner_at(self, problem: Problem, iterate: Iterate) -> tuple[Operator, Array]:
+        def solved() -> tuple[_Search, Array]:
+            search, _, _, evaluations = self._solved(problem, iterate, state)
+            return search, evaluations
+
+        state = self.init(problem, iterate)
+        least = problem.number(ROUNDINGS * problem.epsilon)
+        first = state.search._replace(damping=least)
+        state = state._replace(search=first, radius=problem.number(math.inf))
+        is_paid = problem.budget >= self.least_evaluations(problem.objective)
+        s, evaluations = xp.cond(is_paid, solved, lambda: (first, xp.integer(0)))
+        return self.system.inverse(s.terms, s.damping, s.is_exact), evaluations
+
+    def _tried(self, problem: Problem, origin: Iterate, search: _Search, step: DampedStep) -> _Step:
         trial = try_step(problem, self.retraction, origin, step.direction)
         trial = trial._replace(evaluations=xp.integer(trial.evaluations))
         # As (H + λD)z = −g, the model's curvature along z is −⟨g, z⟩ − λ⟨z, Dz⟩.
         curvature = -trial.initial_slope - search.damping * step.square
         predicted = trial.length * trial.initial_slope + trial.length**2 * curvature / 2
         length = trial.length * xp.sqrt(step.square)
-        return _Step(search, trial, length, predicted, _CORRECTION * length), radius, evaluations
+        return _Step(search, trial, length, predicted, _CORRECTION * length)
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Attempt, _State]:
         last, is_watching = state.last, state.is_watching
         origin = xp.select(is_watching, last.trial.iterate, iterate)
-        new, radius, evaluations = self._tried(problem, origin, state)
+        *solution, radius, evaluations = self._solved(problem, origin, state)
+        new = self._tried(problem, origin, *solution)
         change = problem.number(new.trial.iterate.value - iterate.value) / problem.unit
         whole = new.trial._replace(norm=last.trial.norm, change=change)
         corrected = last._replace(trial=whole, room=new.room)
@@ -203,7 +220,7 @@ class DampedNewton(Iteration):
 
         # The radius follows MINPACK, and the damping falls until the next search raises it.
         shrunk = length * xp.clip(ratio(0.5, 1 - rho / 2, 0), 1 / _FACTOR, 0.5)
-        resized = xp.where(rho > _FAIR, xp.where(rho > _GOOD, 2 * length, radius), shrunk)
+        resized = xp.where(rho > _FAIR, 2 * length, shrunk)
         value = problem.number(iterate.value) / problem.unit
         least = self.system.least_damping(problem, search.terms, value)
         damping = xp.where(rho > _FAIR, xp.maximum(search.damping / _FACTOR, least), search.damping)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # Maps an objective, a point and a vector to the product with the Hessian or a model of it.
 Model = Callable[[Objective, Vector, Vector], Vector]
 
-_TINY = 200  # real entries, up to which no analysis could gain: a dense step takes milliseconds
+TINY = 200  # real entries, up to which no analysis could gain: a dense step takes milliseconds
 _MOST_DENSE = 2000  # at which a dense step takes about a second
 # Entries in a mean row of the Hessian: up to the first, a sparse factor beats methods that use only
 # products; beyond the second, it counts as dense even if the user has asked for Newton's method.
@@ -51,9 +51,7 @@ def sparse_system(objective: Objective, model: Model, row_entries: int) -> "Spar
 def choose_system(objective: Objective, model: Model) -> NewtonSystem:
     space, size = without_metrics(objective.space), objective.space.real_entries
     system = (
-        None
-        if size <= _TINY
-        else sparse_system(objective, model, min(_MOST_ROW_ENTRIES, size // 2))
+        None if size <= TINY else sparse_system(objective, model, min(_MOST_ROW_ENTRIES, size // 2))
     )
     if system is not None and system.fits:
         return system
@@ -83,7 +81,7 @@ def analysis_in_evaluations(cost: TracedCost) -> int:
     dimension of a small one.
     """
     program, space = cost.function.program, cost.space
-    if space.real_entries <= _TINY or not program.operations & _PICKING or program.leaves_jax:
+    if space.real_entries <= TINY or not program.operations & _PICKING or program.leaves_jax:
         return UNLIMITED
     if max([program.intermediates, *map(np.size, cost.function.data)]) > _WORK * space.entries:
         return UNLIMITED

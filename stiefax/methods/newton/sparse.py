@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ from jax import Array
 from scipy import sparse
 
 from ... import _arrays as xp
+from ..._types import PyTree
 from ...geometry.space import Space
 from ...geometry.vectors import Operator, Vector, flattened, unflattened
 from ...objectives.objective import TracedCost
@@ -19,6 +22,7 @@ from ...sparse.hessian import SparseHessian
 from ...tracing.callbacks import call_back
 from .systems import FLOOR, DampedStep, Linearisation, NewtonSystem
 
+T = TypeVar("T")
 _PASSES = 20  # over the point in a step of L-BFGS
 _OPERATIONS_PER_ENTRY = 5  # that SuperLU does in the time that an evaluation takes for an entry
 
@@ -40,7 +44,7 @@ class SparseSystem(NewtonSystem):
 
     def __post_init__(self) -> None:
         self.ordering, self.order = _ordering(self.space, self.hessian)
-        self._last: tuple = None, None  # terms, and their matrices
+        self._last: dict[str, tuple] = {}
 
     @property
     def products(self) -> int:
@@ -73,18 +77,28 @@ class SparseSystem(NewtonSystem):
     def _solve_on_host(
         self, terms: Linearisation, damping: Array, is_exact: Array, target: Vector
     ) -> DampedStep:
-        seen, matrices = self._last
-        if seen is None or not all(map(np.array_equal, *map(jax.tree.leaves, (seen, terms)))):
-            self._last = terms, (matrices := self._matrices(terms))
-        coordinates, E, C, D = matrices
-        matrix = (E - C if is_exact else E) + sparse.diags_array(float(damping) * D)
-        normals = coordinates.normals.toarray() if coordinates.normals.shape[1] else None
-        factor = Factor(matrix, self.order, normals)
+        coordinates, E, C, D = self._kept("matrices", terms, lambda: self._matrices(terms))
+
+        def factorised() -> Factor:
+            matrix = (E - C if is_exact else E) + sparse.diags_array(float(damping) * D)
+            normals = coordinates.normals.toarray() if coordinates.normals.shape[1] else None
+            return Factor(matrix, self.order, normals)
+
+        factor = self._kept("factor", (terms, damping, is_exact), factorised)
         z = coordinates.basis.T @ flattened(target, np.dtype(float))
         solve = factor.solve if factor.is_definite else lambda b: b * np.nan
         z = solve(z)
         square, decay = xp.astype(np.array([z, solve(D * z)]) @ (D * z), self.space.dtype)
         return DampedStep(unflattened(coordinates.basis @ z, target), square, decay)
+
+    def _kept(self, name: str, inputs: PyTree, compute: Callable[[], T]) -> T:
+        """Return the last result of this name again, if the inputs are the same."""
+        seen, result = self._last.pop(name, (None, None))
+        if seen is None or not all(map(np.array_equal, *map(jax.tree.leaves, (seen, inputs)))):
+            del result  # so that two factors are never held at once
+            result = compute()
+        self._last[name] = inputs, result
+        return result
 
     def _matrices(self, terms: Linearisation) -> tuple:
         coordinates = Coordinates.at(self.space, terms.point)

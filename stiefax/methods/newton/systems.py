@@ -8,6 +8,7 @@ import abc
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ FLOOR = 1e-6  # of the mean diagonal entry: the least scale of the damping, for 
 # The least share of its last value that D keeps. An entry whose effect fades must not run away, so
 # Moré (1978) keeps all, but then one whose effect has been huge can hardly move again.
 _MEMORY = 0.5
-_ROUNDINGS = 100  # in the least damping, which keeps rounding from moving a step along a gauge
+ROUNDINGS = 100  # in the least damping, which keeps rounding from moving a step along a gauge
 
 
 class Linearisation(NamedTuple):
@@ -70,13 +71,17 @@ class NewtonSystem(abc.ABC):
     ) -> DampedStep:
         """Solve with this right side. C is left out unless it `is_exact`."""
 
+    def inverse(self, terms: Linearisation, damping: Array, is_exact: Array) -> Operator:
+        """Return a function that solves with one right side after another."""
+        return lambda target: self.solve(terms, damping, is_exact, target).direction
+
     def size(self, terms: Linearisation) -> xp.Number:
         """Return the point's norm in the metric D, or infinity if that gives no scale."""
         return math.inf
 
     def least_damping(self, problem: Problem, terms: Linearisation, value: Array) -> xp.Number:
         """Return a λ above the rounding errors of a matrix that a gauge leaves singular."""
-        return _ROUNDINGS * problem.epsilon
+        return ROUNDINGS * problem.epsilon
 
 
 class _Dense(NamedTuple):
@@ -108,6 +113,15 @@ class DenseSystem(NewtonSystem):
     def solve(
         self, terms: Linearisation, damping: Array, is_exact: Array, target: Vector
     ) -> DampedStep:
+        return self._solver(terms, damping, is_exact)(target)
+
+    def inverse(self, terms: Linearisation, damping: Array, is_exact: Array) -> Operator:
+        solve = self._solver(terms, damping, is_exact)
+        return lambda target: solve(target).direction
+
+    def _solver(
+        self, terms: Linearisation, damping: Array, is_exact: Array
+    ) -> Callable[[Vector], DampedStep]:
         space, (point, (E, D), multipliers) = self.space, terms
         identity = xp.namespace(E).eye(len(E), dtype=E.dtype)
 
@@ -123,10 +137,14 @@ class DenseSystem(NewtonSystem):
         L = self._factor(
             E, xp.where(is_exact, C, 0), identity * damping * D[None], normal, projected
         )
-        half = xp.solve_triangular(L, flattened(target, E.dtype)[:, None])
-        z = xp.solve_triangular(L, half, adjoint=True).T
-        decay = (xp.solve_triangular(L, projected(D[None] * z).T) ** 2).sum()
-        return DampedStep(unflattened(projected(z)[0], point), (D * z[0] ** 2).sum(), decay)
+
+        def solve(target: Vector) -> DampedStep:
+            half = xp.solve_triangular(L, flattened(target, E.dtype)[:, None])
+            z = xp.solve_triangular(L, half, adjoint=True).T
+            decay = (xp.solve_triangular(L, projected(D[None] * z).T) ** 2).sum()
+            return DampedStep(unflattened(projected(z)[0], point), (D * z[0] ** 2).sum(), decay)
+
+        return solve
 
     def _factor(self, E: Array, C: Array, damping: Array, N: Array, projected: Operator) -> Array:
         """Return the Cholesky factor of P(E − C + damping)P + NᵀN, with P the projector."""
@@ -148,7 +166,7 @@ class JacobianSystem(DenseSystem):
 
     def least_damping(self, problem: Problem, terms: Linearisation, value: Array) -> Array:
         """Rounding moves a step by ε‖r‖/λ (Golub and Van Loan, section 5.3.8)."""
-        rounding, residual = _ROUNDINGS * problem.epsilon, xp.sqrt(abs(value))
+        rounding, residual = ROUNDINGS * problem.epsilon, xp.sqrt(abs(value))
         return rounding * xp.clip(ratio(residual, self.size(terms), 1), rounding, 1)
 
     def _factor(self, E: Array, C: Array, damping: Array, N: Array, projected: Operator) -> Array:

@@ -1,9 +1,10 @@
-"""What the quadratic model at a point says: does it curve down, and how far is its minimum?
+"""Newton's model from Hessian products, for a point of any size.
 
 Conjugate gradients run twice. The first run is a probe for negative curvature, as in Royer, O'Neill
 and Wright (2020): it minimises ⟨z, Hz⟩ from a pseudo-random z. That ends below zero only at a
 saddle, and shows the least curvature on its way. Flat directions take no part in it, as their
-residual is zero. The second run is Newton's step.
+residual is zero. The second run is Newton's step. Unless the probe has ruled flat directions out,
+the gradient that this step leaves may lie along one, and could lower the cost all the way.
 """
 
 import math
@@ -12,33 +13,22 @@ from typing import NamedTuple
 from jax import Array
 
 from .. import _arrays as xp
-from ..geometry.linalg import gram, matmul, ratio
+from ..geometry.linalg import ratio
 from ..geometry.vectors import Operator, Vector, add, add_scaled, scaled, zeros_like
-from ..objectives.scaling import ScaledPoint
+from ..objectives.scaling import ScaledPoint, default_rtol
+from .model import SOFT, Model, Prediction
 
 # Of the probe's square along one axis. Once less is left, no eigenvector can have been missed
 # unless the probe began almost orthogonal to it, which has a chance of 1%.
 _PROBE_TOLERANCE = 1e-4
 _REDUCTION = 0.1  # of the gradient by Newton's step. A soft direction resists it, and so shows
-_SOFT = 1e-3  # of the typical curvature: below this, higher derivatives may dominate
-_MANY_ROWS = 8  # from which a leaf is unlikely to be flat in most directions by symmetry
 _HIDDEN = 30  # how far the shift may shorten Newton's step along directions that only seem flat
 _LONGEST = 0.5  # of Newton's step, relative to a leaf: no model holds further
-
-
-class Curvature(NamedTuple):
-    """Distances are relative to a leaf's size, in the leaf where they are largest."""
-
-    direction: Vector  # of negative curvature if `is_indefinite`, and otherwise Newton's step
-    is_indefinite: Array
-    least: Array  # the curvature along `direction`, if it is negative
-    flat: Vector  # a direction with next to no curvature, if `has_flat`
-    has_flat: Array
-    distance: Array  # to the model's minimum
-    bound: Array  # on that distance, if nothing but flat directions is softer than what was seen
-    typical: Array  # ‖Hz‖ for the z that `Space.generic_tangent` gives
-    products: Array
-    is_finite: Array
+# The share of the value that a slope without curvature may take away over the point's size, in
+# float64 and in float32: a few hundred times what the default tolerance leaves in a usual problem.
+_SHARE = 1e-6, 1e-3
+_TINY = 20  # dimensions, up to which Newton's step is cheap to finish down to rounding
+_ZERO = 10  # roundings of the point, within whose effect a value counts as zero
 
 
 class _Run(NamedTuple):
@@ -53,15 +43,26 @@ class _Run(NamedTuple):
     going: Array
 
 
-class QuadraticModel:
+class KrylovModel(Model):
     """The Hessian at a point, shifted by the curvature that rounding and the gradient can cause."""
 
     def __init__(
-        self, local: ScaledPoint, preconditioner: Operator | None, is_differenced: xp.Flag
+        self,
+        local: ScaledPoint,
+        limits: tuple[Array, Array],
+        preconditioner: Operator | None = None,
+        is_differenced: xp.Flag = False,
+        is_last_resort: bool = True,
     ) -> None:
-        """Its products are accurate to a few roundings, unless it `is_differenced`."""
-        problem, iterate, space = local.problem, local.iterate, local.problem.space
-        self.local, self.space, self.sizes = local, space, space.sizes(iterate.point)
+        """The runs take at most `limits` products, which are exact unless it `is_differenced`."""
+        super().__init__(local)
+        problem, iterate, space = local.problem, local.iterate, self.space
+        self.limits, is_double = limits, problem.objective.is_double
+        self.share = problem.number(xp.where(is_double, *_SHARE))
+        # A value of zero cannot be hiding a decrease. In float64 the tolerance leaves a little.
+        is_tolerated = is_double & (not space.free_leaves)
+        zero = xp.where(is_tolerated, problem.epsilon**0.5, _ZERO * problem.epsilon)
+        self.is_zero = (self.value <= self.rise_over(zero)) & (is_tolerated | is_last_resort)
         leaves = local.gradient_scales, iterate.normal_norms, space.norms(iterate.gradient)
         self.shifts, self.typical = [], []
         # In float32 the error of differences would hide too much, and trial steps must tell.
@@ -81,21 +82,16 @@ class QuadraticModel:
         """Return how far a gradient would move each leaf, at the leaf's typical curvature."""
         return self.space.scale(self.compliances, gradient)
 
-    def relative_norm(self, vector: Vector) -> Array:
-        pairs = zip(self.space.inners(vector, vector), self.sizes, strict=True)
-        return xp.sqrt(self.space.largest([square / size**2 for square, size in pairs]))
-
     def weighted_square(self, weights: list, vector: Vector) -> Array:
         pairs = zip(weights, self.space.inners(vector, vector), strict=True)
         return self.space.total([weight * square for weight, square in pairs])
 
-    def examine(
-        self, limits: tuple[Array, Array], budget: Array, step_tolerance: Array
-    ) -> Curvature:
-        """Spend at most `limits` products on the two runs, and `budget` on both."""
+    def predict(self, budget: Array, step_tolerance: Array) -> Prediction:
         space, problem, iterate = self.space, self.local.problem, self.local.iterate
+        limits, budget = self.limits, budget // problem.objective.product_calls
         probe = space.generic_tangent(iterate.point)
         slope = self.relative_norm(self.displacement(iterate.gradient))
+        variation = self.rise_over(1)
         noise: xp.Number = 0.0
         if problem.noise is not None:  # a metric's, which Newton's step would chase in vain
             noise = ratio(problem.noise / 2, space.total(self.local.gradient_scales), 0)
@@ -109,7 +105,7 @@ class QuadraticModel:
             start = start._replace(going=is_probe | ((start.square > 0) & (last.curvature > 0)))
             limit = xp.minimum(xp.where(is_probe, *limits), budget - last.products)
             target = xp.minimum(_REDUCTION * slope, step_tolerance * self._softest(last) / 2)
-            target = xp.maximum(target, noise)
+            target = xp.maximum(xp.minimum(target, self._negligible(last) / (2 * variation)), noise)
             return last, xp.while_loop(
                 lambda s: s.going & (s.products < limit) & problem.has_time(),
                 lambda s: self._step(s, is_probe, target),
@@ -125,17 +121,26 @@ class QuadraticModel:
             first.softest, second.softest
         )
         distance *= xp.where(self._may_hide(first), _HIDDEN, 1)
-        is_flat = ~self._is_curved(first) & (self.relative_norm(first.position) > _SOFT)
-        return Curvature(
+        is_flat = ~self._is_curved(first) & (self.relative_norm(first.position) > SOFT)
+        remainder = add_scaled(second.residual, -1, space.scale(self.shifts, second.position))
+        unexplained = xp.minimum(self._gain(remainder), self._gain(iterate.gradient))
+        excess = ratio(unexplained, self._negligible(first), 0)
+        decrease = -space.inner(iterate.gradient, second.position) / 2
+        decrease += xp.minimum(left * self._gain(second.residual) / first.softest, unexplained)
+        # The size of a free leaf says nothing of how far is too far, so its test is the stricter.
+        share = default_rtol(problem.objective) if space.free_leaves else self.share
+        excess = xp.maximum(excess, xp.sqrt(xp.maximum(decrease / (share * self.value), 0)))
+        return Prediction(
             direction=xp.select(is_indefinite, lowest.direction, second.position),
             is_indefinite=is_indefinite,
             least=lowest.curvature,
             flat=xp.select(is_flat, first.position, second.position),
-            has_flat=is_flat | (second.softest < _SOFT),
+            is_singular=is_flat | (second.softest < SOFT),
             distance=xp.where(is_indefinite, math.inf, distance),
             bound=slope / self._softest(first),
+            excess=xp.where(self.is_zero, 0, excess),
             typical=first.first_image,
-            products=first.products + second.products,
+            evaluations=(first.products + second.products) * problem.objective.product_calls,
             is_finite=xp.isfinite(first.curvature + second.curvature),
         )
 
@@ -149,26 +154,34 @@ class QuadraticModel:
         zHz = self.space.inner(run.position, run.residual)
         return zHz > 3 * self.weighted_square(self.shifts, run.position)
 
-    def _may_hide(self, probe: _Run) -> Array:
-        """Tell whether what seems flat may only be too soft for float32 to show.
+    def _is_spent(self, position: Vector) -> Array:
+        """Tell whether so little of the probe is left that no direction is flat."""
+        return self.relative_norm(position) ** 2 * max(self.space.dimension, 1) <= _PROBE_TOLERANCE
 
-        Symmetries mostly rotate the columns within their span, or act on small matrices and stacks.
-        Other flatness is suspect if it fills most of a leaf, or lies below ever softer directions.
-        """
-        space, point = self.space, self.local.iterate.point
+    def _gain(self, gradient: Vector) -> Array:
+        """Return the decrease that a slope would bring about over the size of each leaf."""
+        pairs = zip(self.space.norms(gradient), self.sizes, strict=True)
+        return self.space.total([slope * size for slope, size in pairs])
+
+    def _negligible(self, probe: _Run) -> Array:
+        """Return the `_gain` that may be left, after this probe."""
+        space, problem = self.space, self.local.problem
+        is_suspect = ~self._is_curved(probe) & self.is_mostly_flat(probe.position, probe.softest)
+        share = xp.where(is_suspect | (space.dimension <= _TINY), 0, self.share)
+        pairs = zip(self.local.gradient_errors, self.sizes, strict=True)
+        rounding = space.total([error * size for error, size in pairs])
+        rounding += xp.sqrt(self.value) * xp.sqrt(self.rise_over(problem.epsilon))  # of Jᵀr
+        is_moot = self.is_zero | (self._is_spent(probe.position) & (probe.products > 0))
+        return xp.where(is_moot, math.inf, share * self.value + rounding)
+
+    def _may_hide(self, probe: _Run) -> Array:
+        """Tell whether what seems flat may only be too soft for float32 to show."""
         is_single = xp.where(self.local.problem.objective.is_double, xp.FALSE, xp.TRUE)
         if not xp.possibly(is_single):
             return xp.FALSE
-        outside = space.map(
-            lambda U, Z: Z - matmul(U, gram(U, Z)), lambda _, z: z, point, probe.position
+        return (
+            is_single & ~self._is_curved(probe) & self.is_mostly_flat(probe.position, probe.softest)
         )
-        suspects = [
-            (typical > 100 * shift) & (len(x.form.packed_shape) == 2 and x.shape[-2] >= _MANY_ROWS)
-            for x, typical, shift in zip(space.stacks, self.typical, self.shifts, strict=True)
-        ]
-        share = self.relative_norm(space.scale(suspects, outside)) ** 2
-        is_large = share > xp.where(probe.softest < 10 * _SOFT, 0.05, 0.55)
-        return is_single & ~self._is_curved(probe) & is_large
 
     def _softest(self, probe: _Run) -> Array:
         return xp.where(self._may_hide(probe), self.local.problem.epsilon / _HIDDEN, probe.softest)
@@ -194,11 +207,10 @@ class QuadraticModel:
             xp.where(is_curved, space.inner(residual, displacement) / zHz, math.inf),
             ratio(dHd, self.weighted_square(self.typical, d), math.inf),
         )
-        length = self.relative_norm(position)
         is_unfinished = xp.where(
             is_probe,
-            is_curved & (length**2 * max(space.dimension, 1) > _PROBE_TOLERANCE),
-            (self.relative_norm(displacement) > target) & (length < _LONGEST),
+            is_curved & ~self._is_spent(position),
+            (self.relative_norm(displacement) > target) & (self.relative_norm(position) < _LONGEST),
         )
         return after._replace(
             direction=xp.select(is_below, position, xp.select(dHd > 0, following, d)),

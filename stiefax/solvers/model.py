@@ -1,0 +1,86 @@
+"""What Newton's quadratic model at a point promises: a step, and a decrease of the cost.
+
+Neither depends on the unit or the offset of an entry (Boyd and Vandenberghe, section 9.5.1).
+`dense_model` finds them from the whole Hessian, and `krylov_model` from its products.
+"""
+
+import abc
+from typing import NamedTuple
+
+from jax import Array
+
+from .. import _arrays as xp
+from ..geometry.linalg import gram, matmul
+from ..geometry.vectors import Vector
+from ..methods.line_search import Trial
+from ..objectives.scaling import ScaledPoint
+
+SOFT = 1e-3  # of the typical curvature: below this, higher derivatives may dominate
+_MANY_ROWS = 8  # from which a leaf is unlikely to be flat in most directions by symmetry
+
+
+class Prediction(NamedTuple):
+    """Distances are relative to a leaf's size, in the leaf where they are largest."""
+
+    direction: Vector  # of negative curvature if `is_indefinite`, and otherwise Newton's step
+    is_indefinite: Array
+    least: Array  # the curvature along `direction`, if it is negative
+    flat: Vector  # a direction with next to no curvature, if `is_singular`
+    is_singular: Array
+    distance: Array  # to the model's minimum
+    bound: Array  # on that distance, if nothing but flat directions is softer than what was seen
+    excess: Array  # the root of the promised decrease over one that is negligible
+    typical: Array  # ‖Hz‖ for the z that `Space.generic_tangent` gives
+    evaluations: Array
+    is_finite: Array
+
+
+class Model(abc.ABC):
+    def __init__(self, local: ScaledPoint) -> None:
+        problem, iterate = local.problem, local.iterate
+        self.local, self.space = local, problem.space
+        self.sizes = self.space.sizes(iterate.point)
+        self.value = abs(problem.number(iterate.value)) / problem.unit
+
+    @abc.abstractmethod
+    def predict(self, budget: Array, step_tolerance: Array) -> Prediction:
+        """Spend at most about so many evaluations."""
+
+    def corrected(self, trial: Trial, budget: Array) -> Trial:
+        """Return a trial point that is lower, if the model can suggest one."""
+        return trial
+
+    def relative_norm(self, vector: Vector) -> Array:
+        pairs = zip(self.space.inners(vector, vector), self.sizes, strict=True)
+        return xp.sqrt(self.space.largest([square / size**2 for square, size in pairs]))
+
+    def rise_over(self, distance: xp.Number) -> Array:
+        """Return the typical rise of the cost if each entry moves by this share of itself.
+
+        A free leaf that tends to zero has no such scale, so its size counts too, very little.
+        """
+        space, local = self.space, self.local
+        leaves = zip(
+            local.gradient_scales, space.norms(local.iterate.point), self.sizes, strict=True
+        )
+        least = local.problem.epsilon
+        rises = [scale * size * (norm / size + least) ** 2 for scale, norm, size in leaves]
+        return distance**2 * space.total(rises)
+
+    def is_mostly_flat(self, flat: Vector, softest: Array) -> Array:
+        """Tell whether what seems flat may only be soft, given that part of a generic vector.
+
+        Symmetries mostly rotate the columns within their span, or act on small matrices and stacks.
+        Other flatness is suspect if it fills most of a leaf, or lies below ever softer directions.
+        """
+        space, local = self.space, self.local
+        outside = space.map(
+            lambda U, Z: Z - matmul(U, gram(U, Z)), lambda _, z: z, local.iterate.point, flat
+        )
+        leaves = zip(space.stacks, local.gradient_scales, local.gradient_errors, strict=True)
+        suspects = [
+            (scale > 100 * error) & (len(x.form.packed_shape) == 2 and x.shape[-2] >= _MANY_ROWS)
+            for x, scale, error in leaves
+        ]
+        share = self.relative_norm(space.scale(suspects, outside)) ** 2
+        return share > xp.where(softest < 10 * SOFT, 0.05, 0.55)
