@@ -91,7 +91,11 @@ def map_basins(
 def solve_and_group(job: Job, symmetry: Symmetry, tolerance: float | None) -> Landscape:
     """Solve from all starts, and tabulate the end points."""
     check_grouping(job, symmetry, tolerance)
-    landscape = Ends(job.task.outer, job.run(), symmetry, tolerance, job.controls.jit).table()
+    task = job.task
+    ends = Ends(task.outer, job.run(), symmetry, tolerance, job.controls.jit)
+    landscape = ends.table(
+        retests=not (task.checks_second_order or task.has_terms) and bool(task.is_strict)
+    )
     if landscape.continuous.any():
         warn(FAMILY_ADVICE)
     return landscape

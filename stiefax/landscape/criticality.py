@@ -17,6 +17,7 @@ from ..objectives.objective import Objective, TracedCost
 from ..objectives.precision import with_measured_precision
 from ..objectives.preparation import prepare
 from ..objectives.scaling import ACCEPTABLE, ScaledPoint
+from ..solvers.second_order import is_near_critical
 from ..solvers.settings import checked_rtol
 from ..terms.binding import parts_of
 from ..terms.composite import Composite
@@ -66,6 +67,9 @@ def check_critical(
 ) -> Criticality:
     """Test whether `U`, exactly as given, is a critical point of `cost`.
 
+    A small gradient is not enough: as at the end of a solve, Newton's step must be short, and must
+    promise next to no decrease. An `rtol` above the default tests the gradient alone.
+
     With `terms`, it first finds the duals that fit best, and ∇G is that of their Lagrangian. Then
     `is_critical` also needs the constraints to hold, and the duals to be complementary.
 
@@ -87,17 +91,18 @@ def check_critical(
         True
     """
     objective, arrays = prepare_point(cost, U, args, constrained, has_aux)
-    share = (
-        _SHARE
-        * (1 + objective.space.entries / _ENTRIES)
-        * (not isinstance(objective, ExternalCost))
-    )
     if parts := parts_of(terms, objective, args, arrays):
-        problem = Composite(objective, parts)
-        return run_soonest(
-            _check_with_terms, problem, arrays, checked_rtol(rtol), share=_WITH_TERMS * share
-        )
-    return run_soonest(_check, objective, arrays, checked_rtol(rtol), share=share)
+        problem, share = Composite(objective, parts), _WITH_TERMS * _share(objective)
+        return run_soonest(_check_with_terms, problem, arrays, checked_rtol(rtol), share=share)
+    return criticality(objective, arrays, checked_rtol(rtol))
+
+
+def criticality(cost: TracedCost, arrays: list, rtol: Scalar | None = None) -> Criticality:
+    return run_soonest(_check, cost, arrays, rtol, share=_share(cost))
+
+
+def _share(cost: TracedCost) -> float:
+    return _SHARE * (1 + cost.space.entries / _ENTRIES) * (not isinstance(cost, ExternalCost))
 
 
 def prepare_point(
@@ -109,11 +114,13 @@ def prepare_point(
 
 
 def is_critical(local: ScaledPoint, feasibility: Array, rtol: Scalar | None) -> Array:
+    """The gradient must be small. Unless rtol is loose, Newton's model must agree too."""
     objective, iterate = local.problem.objective, local.iterate
-    small = (
-        local.scaled_residual(_tolerance(objective, rtol), ACCEPTABLE if rtol is None else 0) <= 1
-    )
-    return iterate.is_finite & small & _is_feasible(objective, iterate.point, feasibility, rtol)
+    tolerance = _tolerance(objective, rtol)
+    holds = local.scaled_residual(tolerance, ACCEPTABLE if rtol is None else 0) <= 1
+    holds &= iterate.is_finite & _is_feasible(objective, iterate.point, feasibility, rtol)
+    is_strict = (tolerance <= _tolerance(objective, None)) & (objective.space.dimension > 0)
+    return xp.when(holds & is_strict, lambda: is_near_critical(local), holds)
 
 
 def _tolerance(objective: Objective, rtol: Scalar | None) -> Array:
@@ -131,36 +138,37 @@ def _is_feasible(
 def _check_with_terms(problem: Composite, arrays: list, rtol: Scalar | None) -> Criticality:
     cost, point = problem.cost, problem.space.pack(arrays)
     lagrangian, holds = best_lagrangian(problem, point, _tolerance(cost, rtol))
-    found = _check(lagrangian, arrays, rtol)
+    found = _residuals(lagrangian, arrays, lagrangian.evaluate(point).gradient)
     is_valid = xp.stack([part.term.is_valid for part in problem.parts]).all()
     is_feasible = _is_feasible(cost, point, found.feasibility, rtol)
     return found._replace(is_critical=holds & is_valid & is_feasible)
 
 
-def _check(objective: TracedCost | Lagrangian, arrays: list, rtol: Scalar | None) -> Criticality:
+def _check(objective: TracedCost, arrays: list, rtol: Scalar | None) -> Criticality:
+    local = ScaledPoint.at(objective, objective.space.pack(arrays), with_hessian=True)
+    found = _residuals(objective, arrays, local.euclidean_gradient)
+    return found._replace(is_critical=is_critical(local, found.feasibility, rtol))
+
+
+def _residuals(objective: TracedCost | Lagrangian, arrays: list, gradient: Vector) -> Criticality:
     space = objective.space
     U, BU = (
         without_metrics(space).pack(arrays),
         space.join(space.each(lambda B, U: B.times(U), arrays)),
     )
-    local = ScaledPoint.at(objective, space.pack(arrays))
-    gradient = (
-        objective.in_users_coordinates.evaluate(U).gradient
-        if space.metrics
-        else local.euclidean_gradient
-    )
+    if space.metrics:
+        gradient = objective.in_users_coordinates.evaluate(U).gradient
     products = space.map(gram, lambda *_: None, U, gradient)
     asymmetry = space.map(lambda S, _: S - adjoint(S), lambda _, g: 0 * g, products, gradient)
     outside = space.map(
         lambda BU, G, S: G - matmul(BU, S), lambda x, g, _: g, BU, gradient, products
     )
-    feasibility = space.feasibility(arrays)
     return Criticality(
         symmetry=space.safe_norm(asymmetry),
         span=space.safe_norm(outside),
-        feasibility=feasibility,
+        feasibility=space.feasibility(arrays),
         multipliers=space.structure.unflatten(
             space.split(space.map(hermitian, lambda _: None, products))
         ),
-        is_critical=is_critical(local, feasibility, rtol),
+        is_critical=xp.FALSE,
     )

@@ -190,7 +190,7 @@ def _visit(
     space, local = objective.space, ScaledPoint.at(objective, point, with_hessian=True)
     problem, iterate = local.problem, local.iterate
     values, vectors = spectrum(space, iterate.point, local.hessian, problem.epsilon)
-    users, critical = values, is_critical(local, feasibility, rtol)
+    users, critical = values, xp.TRUE if is_end else is_critical(local, feasibility, rtol)
     if space.free_leaves:
 
         def in_users_units(vector: Vector) -> Vector:
@@ -201,7 +201,11 @@ def _visit(
 
     # A flat direction shows a curvature of the order of the remaining gradient, or of rounding.
     largest, normal = abs(values).max(initial=0), space.total(iterate.normal_norms)
-    zero = xp.where(objective.is_double, 1e-8, 2e-5) * largest + 100 * problem.epsilon * normal
+    is_exact = objective.has_hessian and not is_partial(space)
+    zero = (
+        xp.where(objective.is_double, 1e-13 if is_exact else 1e-8, 2e-5) * largest
+        + 100 * problem.epsilon * normal
+    )
     zero += xp.minimum(4 * iterate.grad_norm, 1e-2 * largest)
     slopes, is_flat = vecmat(flattened(iterate.gradient, space.dtype), vectors), abs(values) <= zero
     slopes = slopes + xp.where(slopes < 0, -normal, normal) * problem.epsilon
@@ -231,5 +235,5 @@ def _visit(
         lengths=problem.lengths,
         neighbours=jax.tree.leaves(xp.map_rows(space.unpack, places, like=values, vectorised=True)),
     )
-    onward = tuple(x[0] for x in places), is_uncertain & (critical | is_end)
+    onward = tuple(x[0] for x in places), is_uncertain & critical
     return onward, (found, values * problem.unit, zero * problem.unit)

@@ -16,6 +16,7 @@ from ..objectives.precision import with_measured_precision
 from ..solvers.result import Result
 from ..tracing.compiling import run_compiled
 from ..tracing.host import run_soonest
+from .criticality import criticality
 from .curvature import NUDGE, Inspection, inspect, inspection_share, second_order_kind
 from .grouping import gather, least_of_each, split_at_gaps
 from .spectrum import is_partial
@@ -56,7 +57,8 @@ class Ends:
         arrays, duals = jax.tree.map(lambda x: x[which], (self.arrays, self.duals))
         return inspect_all(self.outer, self.jit, arrays, duals)
 
-    def table(self) -> Landscape:
+    def table(self, retests: bool = False) -> Landscape:
+        """Group the ends. It `retests` the entries if the solves tested their gradients alone."""
         space, labels = self.outer.cost.space, np.full(self.result.status.shape, -1)
         if not self.rows.size:
             none, points = np.zeros(0, int), space.structure.unflatten(jax.device_put(self.arrays))
@@ -88,12 +90,14 @@ class Ends:
                 break
         self.guess, labels[self.rows] = guess, groups
         classification = inspection.classification
+        each = ([x[end] for x in points] for end in chosen)
+        are_critical = [not retests or criticality(self.outer.cost, x).is_critical for x in each]
         return Landscape(
             points=space.structure.unflatten(jax.device_put([x[chosen] for x in points])),
             values=self.values[chosen],
             index=np.asarray(classification.index),
             nullity=np.asarray(classification.nullity),
-            kinds=second_order_kind(classification),
+            kinds=np.where(are_critical, second_order_kind(classification), "not critical"),
             counts=np.bincount(groups),
             continuous=continuous,
             labels=labels,

@@ -35,7 +35,8 @@ class Landscape:
         values: The cost at each.
         index: The Morse index of each.
         nullity: The number of flat directions at each.
-        kinds: `"minimum"`, `"saddle"` or `"maximum"` for each.
+        kinds: `"minimum"`, `"saddle"` or `"maximum"` for each. It is `"not critical"` where a
+            method without a second-order check stopped at a point that `check_critical` refuses.
         counts: The number of starts that ended at each.
         continuous: True for an entry that stands for a continuous family of end points.
         labels: For each start, the entry it ended at, or −1 if it did not converge.

@@ -131,8 +131,8 @@ class Objective(abc.ABC):
         return Evaluation(*rest, euclidean) if beside is point else self.evaluate(point), hessian
 
     def _beside(self, point: Vector) -> Vector:
-        """Return where to take second derivatives. At a complex zero, JAX gives those of `abs(z)**2`
-        as 0, so a cost that may meet one is taken at a point that differs by rounding."""
+        """Return where to take second derivatives: a few roundings away, if the cost may meet a
+        complex zero. There JAX gives those of `abs(z)**2` as 0."""
         if not any(program.has_modulus for program in self.programs):
             return point
         shifts = each(lambda x: scale(abs(x) + self.epsilon, scrambled(x, 0)), point)

@@ -141,6 +141,8 @@ class ScaledPoint(NamedTuple):
         Where the gradient is monotone, the mismatch is at most its change times the distance. Where
         it is linear, there is none. A farther point shows which holds, and that it is not noise.
         """
+        if not self.gradient_scales:
+            return xp.FALSE, xp.integer(0)
         problem, iterate, space = self.problem, self.iterate, self.problem.space
         distance, size = probe_distance(problem.objective), space.size(iterate.point)
         scale = space.total(self.gradient_scales)

@@ -29,15 +29,12 @@ _MOST_CORRECTIONS = 30  # of a trial step. Each at least halves the gradient
 
 
 class DenseModel(Model):
-    """Its flat arrays are in coordinates in which each row of the Hessian has the size 1.
-
-    Errors of the point up to its `resolution`, as a share of each entry, promise no decrease.
-    """
+    """Its flat arrays are in coordinates in which each row of the Hessian has the size 1."""
 
     def __init__(self, local: ScaledPoint, resolution: xp.Number = 0.0) -> None:
-        super().__init__(local)
+        super().__init__(local, resolution)
         space, problem, point = self.space, local.problem, local.iterate.point
-        self.resolution, (together, is_free) = resolution, _blocks(space)
+        together, is_free = _blocks(space)
         H = matrix_of(lambda z: local.hessian(space.tangent(point, z)), point, space)
         identity = xp.namespace(H).eye(len(H), dtype=H.dtype)
         # The normal part of the gradient cancels in H, and leaves its rounding error there.
@@ -123,7 +120,11 @@ class DenseModel(Model):
         )
         is_zero = self.value <= self.rise_over(epsilon / _SPACING)
         distance = xp.where(is_zero, 0, xp.where(unexplained > 0, math.inf, distance))
-        negligible = default_rtol(problem.objective) * self.value + self.rise_over(self.resolution)
+        negligible = (
+            default_rtol(problem.objective) * self.value
+            + self.rise_over(self.resolution)
+            + self.value_error
+        )
         counts = ~is_zero & (decrease > 0)
         excess = xp.where(counts, xp.sqrt(decrease / negligible), 0)
 

@@ -53,16 +53,26 @@ class KrylovModel(Model):
         preconditioner: Operator | None = None,
         is_differenced: xp.Flag = False,
         is_last_resort: bool = True,
+        resolution: xp.Number = 0.0,
     ) -> None:
-        """The runs take at most `limits` products, which are exact unless it `is_differenced`."""
-        super().__init__(local)
+        """The runs take at most `limits` products, which are exact unless it `is_differenced`.
+
+        Unless it `is_last_resort`, it leaves doubtful cases to the whole Hessian.
+        """
+        super().__init__(local, resolution)
         problem, iterate, space = local.problem, local.iterate, self.space
-        self.limits, is_double = limits, problem.objective.is_double
+        self.limits, self.is_last_resort, is_double = (
+            limits,
+            is_last_resort,
+            problem.objective.is_double,
+        )
         self.share = problem.number(xp.where(is_double, *_SHARE))
         # A value of zero cannot be hiding a decrease. In float64 the tolerance leaves a little.
         is_tolerated = is_double & (not space.free_leaves)
         zero = xp.where(is_tolerated, problem.epsilon**0.5, _ZERO * problem.epsilon)
-        self.is_zero = (self.value <= self.rise_over(zero)) & (is_tolerated | is_last_resort)
+        self.is_zero = (self.value <= self.rise_over(zero + resolution)) & (
+            is_tolerated | is_last_resort
+        )
         leaves = local.gradient_scales, iterate.normal_norms, space.norms(iterate.gradient)
         self.shifts, self.typical = [], []
         # In float32 the error of differences would hide too much, and trial steps must tell.
@@ -170,7 +180,9 @@ class KrylovModel(Model):
         share = xp.where(is_suspect | (space.dimension <= _TINY), 0, self.share)
         pairs = zip(self.local.gradient_errors, self.sizes, strict=True)
         rounding = space.total([error * size for error, size in pairs])
-        rounding += xp.sqrt(self.value) * xp.sqrt(self.rise_over(problem.epsilon))  # of Jᵀr
+        rounding += (
+            xp.sqrt(self.value) * xp.sqrt(self.rise_over(problem.epsilon)) * self.is_last_resort
+        )  # of Jᵀr
         is_moot = self.is_zero | (self._is_spent(probe.position) & (probe.products > 0))
         return xp.where(is_moot, math.inf, share * self.value + rounding)
 

@@ -36,9 +36,10 @@ class Prediction(NamedTuple):
 
 
 class Model(abc.ABC):
-    def __init__(self, local: ScaledPoint) -> None:
+    def __init__(self, local: ScaledPoint, resolution: xp.Number) -> None:
+        """An error of the point up to its `resolution`, as a share of each entry, is negligible."""
         problem, iterate = local.problem, local.iterate
-        self.local, self.space = local, problem.space
+        self.local, self.space, self.resolution = local, problem.space, resolution
         self.sizes = self.space.sizes(iterate.point)
         self.value = abs(problem.number(iterate.value)) / problem.unit
 

@@ -14,9 +14,10 @@ from ..geometry.linalg import ratio
 from ..geometry.retractions import Polar
 from ..geometry.vectors import Vector, add_scaled, scaled, subtract
 from ..methods.line_search import Trial, try_step
+from ..methods.newton.selection import TINY
 from ..objectives.objective import TracedCost
-from ..objectives.problem import Iterate
-from ..objectives.scaling import ScaledPoint, probe_distance
+from ..objectives.problem import UNLIMITED, Iterate
+from ..objectives.scaling import ScaledPoint, default_rtol, probe_distance
 from .dense_model import DenseModel
 from .krylov_model import KrylovModel
 from .model import Model, Prediction
@@ -105,6 +106,30 @@ def second_order_check(
     return outcome
 
 
+def is_near_critical(local: ScaledPoint) -> Array:
+    """Tell whether Newton's model puts a critical point of any kind near a small gradient.
+
+    It is as lenient as the check is with a solve that can get no nearer.
+    """
+    problem, space, iterate = local.problem, local.problem.space, local.iterate
+    tolerances = xp.select(problem.objective.is_double, _IN_FLOAT64, _IN_FLOAT32)
+    resolution = 10 * default_rtol(problem.objective)  # which methods without the check attain
+    model: Model
+    if space.real_entries <= TINY:
+        model = DenseModel(local, resolution)
+    else:
+        gain = iterate.grad_norm * space.size(iterate.point) * problem.unit
+        most = xp.where(gain > tolerances.usual * abs(iterate.value), _MOST_PRODUCTS, 0)
+        is_differenced = not problem.objective.has_hessian
+        model = KrylovModel(
+            local, (xp.integer(0), xp.integer(most)), None, is_differenced, True, resolution
+        )
+    found = model.predict(xp.integer(UNLIMITED), problem.number(tolerances.usual))
+    error = xp.maximum(found.distance, tolerances.usual * found.excess * bool(space.free_leaves))
+    is_unknown = ~found.is_finite | found.is_indefinite | (found.evaluations == 0)
+    return (error <= 2 * tolerances.acceptable) | is_unknown
+
+
 def _may_jump(local: ScaledPoint) -> bool:
     return any(program.has_branches for program in local.problem.objective.programs)
 
@@ -167,11 +192,7 @@ def _check(
         found_lower=search.found_lower,
         iterate=search.iterate,
         step_size=search.step_size,
-        shortfall=xp.where(
-            found.is_indefinite & search.moved,
-            1,
-            xp.where(found.is_indefinite, bound, distance) / tolerance,
-        ),
+        shortfall=xp.where(found.is_indefinite, bound * ~search.moved, distance) / tolerance,
         evaluations=search.evaluations,
     )
 

@@ -129,7 +129,9 @@ def is_wrong(fit, point, dtype):
     if fit.mask is not False:
         R, best = (x[0] if isinstance(x, tuple) else x for x in (point, fit.best))
         terms = np.linalg.norm(fit.args[2] * fit.args[1])
-        if isinstance(point, np.ndarray) and abs(R - best).max() < (1e-7 if dtype == "float64" else 1e-3):
+        if isinstance(point, np.ndarray) and abs(R - best).max() < (
+            1e-7 if dtype == "float64" else 1e-3
+        ):
             return False
         if dtype == "float64" and abs(R - best).max() > 1e-2:
             return True

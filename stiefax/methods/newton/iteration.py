@@ -31,13 +31,14 @@ _SLIGHT_DAMPING = 1e-5  # below which the matrix may be definite again without t
 _MOST_DAMPING = 1e20  # at which a step is below rounding
 _FACTOR = 10  # by which the damping rises and falls, as in Marquardt (1963)
 _OVERSHOOT = 1.1  # of the radius by a step, as in MINPACK
-# Ratios of actual to predicted decrease, below which the region shrinks, and a step fails.
-_FAIR, _POOR = 0.25, 1e-4
+# Ratios of actual to predicted decrease, at which the region grows or shrinks, and a step fails.
+_GOOD, _FAIR, _POOR = 0.75, 0.25, 1e-4
+_CREEP = 1.1  # of the radius after a fair step, or it would stay too small to call the watchdog
 _NEAR = 0.01  # of the point's size: after so short a step, the curvature term is taken in
 _SLOW = 1.5  # the ratio of decreases if the error falls by half a step, for want of that term
-# The watchdog's steps must stay within this share of the first, and each must cut the rise of the
-# cost to this share. With 0.5, some of NIST's regressions jump to another minimum.
-_CORRECTION = 0.25
+# Each of the watchdog's steps is at most this share of the last, and must cut the rise of the cost
+# to this share. With 0.25, some of NIST's regressions jump to another minimum.
+_CORRECTION = 0.1
 
 
 class _Search(NamedTuple):
@@ -220,7 +221,7 @@ class DampedNewton(Iteration):
 
         # The radius follows MINPACK, and the damping falls until the next search raises it.
         shrunk = length * xp.clip(ratio(0.5, 1 - rho / 2, 0), 1 / _FACTOR, 0.5)
-        resized = xp.where(rho > _FAIR, 2 * length, shrunk)
+        resized = xp.where(rho > _FAIR, xp.where(rho > _GOOD, 2 * length, _CREEP * radius), shrunk)
         value = problem.number(iterate.value) / problem.unit
         least = self.system.least_damping(problem, search.terms, value)
         damping = xp.where(rho > _FAIR, xp.maximum(search.damping / _FACTOR, least), search.damping)
@@ -235,6 +236,7 @@ class DampedNewton(Iteration):
         following = -predicted * xp.minimum(ratio(-predicted, accept * state.last_decrease, 1), 1)
         is_settled = following <= problem.epsilon**0.75 * abs(value)
         is_settled |= trial.norm <= problem.epsilon**0.75 * size
+        is_settled &= ~accept | (length < radius / 2)
         return Attempt(trial, accept, trial.norm, evaluations), _State(
             search=xp.select(watches, new.search._replace(is_stale=xp.TRUE), search),
             radius=xp.where(watches, radius, resized),
