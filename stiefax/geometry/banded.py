@@ -94,6 +94,6 @@ def banded_metric(B: Sparse) -> Banded | None:
             half[k] = inverses[k] @ (half[k] - (below[k - 1] @ half[k - 1] if k else 0))
         metric = Banded(diagonal, inverses, below, order, np.argsort(order).astype(np.int32))  # type: ignore[arg-type]
         half = half.reshape(-1, 1)[:n]
-        if is_singular(main, half, np.asarray(metric.colour(half))):
+        if is_singular(main, half, np.asarray(metric.colour(half))):  # type: ignore[arg-type]
             diagonal[-1] = np.nan
     return metric

@@ -91,7 +91,9 @@ class Ends:
         self.guess, labels[self.rows] = guess, groups
         classification = inspection.classification
         each = ([x[end] for x in points] for end in chosen)
-        are_critical = [not retests or criticality(self.outer.cost, x).is_critical for x in each]
+        are_critical = [
+            not retests or bool(criticality(self.outer.cost, x).is_critical) for x in each
+        ]
         return Landscape(
             points=space.structure.unflatten(jax.device_put([x[chosen] for x in points])),
             values=self.values[chosen],

@@ -128,7 +128,9 @@ class Objective(abc.ABC):
         euclidean, hessian, rest = jax.linearize(
             gradient, beside := self._beside(point), has_aux=True
         )
-        return Evaluation(*rest, euclidean) if beside is point else self.evaluate(point), hessian
+        return Evaluation(rest[0], rest[1], euclidean) if beside is point else self.evaluate(
+            point
+        ), hessian
 
     def _beside(self, point: Vector) -> Vector:
         """Return where to take second derivatives: a few roundings away, if the cost may meet a

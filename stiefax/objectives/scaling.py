@@ -78,7 +78,7 @@ class ScaledPoint(NamedTuple):
         else:
             evaluation, euclidean_hessian = objective.evaluate(point), _not_asked_for
         gradient, problem = evaluation.gradient, Problem(objective, xp.astype(1, space.dtype))
-        evaluations = ScaledPoint.least_evaluations(objective, measure_scales)
+        evaluations: Array | int = ScaledPoint.least_evaluations(objective, measure_scales)
         if rescale_free:
             hessian = problem.riemannian_hessian(point, gradient, euclidean_hessian)
             spare = (budget - evaluations) // objective.product_calls + space.free_leaves + 1
@@ -283,7 +283,7 @@ def _free_lengths(
     of_free = largest(lambda c, g, x: xp.maximum(g * ratio(g, c, 0), c * x * x), True)
     variation = xp.where(of_constrained > 0, of_constrained, xp.maximum(of_free, variation))
     lengths = [ratio(xp.sqrt(variation), xp.sqrt(c), ratio(variation, g, x)) for c, g, x in leaves]
-    rounded = map(_power_of_two, space.scale(lengths, found.weights))
+    rounded = each(_power_of_two, space.scale(lengths, found.weights))
     return space.map(lambda _: None, lambda x: x, rounded), variation
 
 

@@ -24,10 +24,11 @@ _PROBE_TOLERANCE = 1e-4
 _REDUCTION = 0.1  # of the gradient by Newton's step. A soft direction resists it, and so shows
 _HIDDEN = 30  # how far the shift may shorten Newton's step along directions that only seem flat
 _LONGEST = 0.5  # of Newton's step, relative to a leaf: no model holds further
-# The share of the value that a slope without curvature may take away over the point's size, in
-# float64 and in float32: a few hundred times what the default tolerance leaves in a usual problem.
+# The share of the value that the model may still promise, in float64 and in float32: a few hundred
+# times what the default tolerance leaves in a usual problem. A free leaf can move by more than its
+# size, so it gets that tolerance itself.
 _SHARE = 1e-6, 1e-3
-_TINY = 20  # dimensions, up to which Newton's step is cheap to finish down to rounding
+FEW_DIMENSIONS = 20  # up to which both runs are cheap to finish
 _ZERO = 10  # roundings of the point, within whose effect a value counts as zero
 
 
@@ -61,18 +62,7 @@ class KrylovModel(Model):
         """
         super().__init__(local, resolution)
         problem, iterate, space = local.problem, local.iterate, self.space
-        self.limits, self.is_last_resort, is_double = (
-            limits,
-            is_last_resort,
-            problem.objective.is_double,
-        )
-        self.share = problem.number(xp.where(is_double, *_SHARE))
-        # A value of zero cannot be hiding a decrease. In float64 the tolerance leaves a little.
-        is_tolerated = is_double & (not space.free_leaves)
-        zero = xp.where(is_tolerated, problem.epsilon**0.5, _ZERO * problem.epsilon)
-        self.is_zero = (self.value <= self.rise_over(zero + resolution)) & (
-            is_tolerated | is_last_resort
-        )
+        self.limits, self.is_last_resort = limits, is_last_resort
         leaves = local.gradient_scales, iterate.normal_norms, space.norms(iterate.gradient)
         self.shifts, self.typical = [], []
         # In float32 the error of differences would hide too much, and trial steps must tell.
@@ -132,23 +122,17 @@ class KrylovModel(Model):
         )
         distance *= xp.where(self._may_hide(first), _HIDDEN, 1)
         is_flat = ~self._is_curved(first) & (self.relative_norm(first.position) > SOFT)
-        remainder = add_scaled(second.residual, -1, space.scale(self.shifts, second.position))
-        unexplained = xp.minimum(self._gain(remainder), self._gain(iterate.gradient))
-        excess = ratio(unexplained, self._negligible(first), 0)
-        decrease = -space.inner(iterate.gradient, second.position) / 2
-        decrease += xp.minimum(left * self._gain(second.residual) / first.softest, unexplained)
-        # The size of a free leaf says nothing of how far is too far, so its test is the stricter.
-        share = default_rtol(problem.objective) if space.free_leaves else self.share
-        excess = xp.maximum(excess, xp.sqrt(xp.maximum(decrease / (share * self.value), 0)))
         return Prediction(
             direction=xp.select(is_indefinite, lowest.direction, second.position),
             is_indefinite=is_indefinite,
             least=lowest.curvature,
             flat=xp.select(is_flat, first.position, second.position),
-            is_singular=is_flat | (second.softest < SOFT),
+            has_flat=is_flat | (second.softest < SOFT),
+            is_singular=is_flat,
+            is_regular=self._is_spent(first.position),
             distance=xp.where(is_indefinite, math.inf, distance),
             bound=slope / self._softest(first),
-            excess=xp.where(self.is_zero, 0, excess),
+            excess=xp.where(self._is_zero, 0, self._excess(first, second)),
             typical=first.first_image,
             evaluations=(first.products + second.products) * problem.objective.product_calls,
             is_finite=xp.isfinite(first.curvature + second.curvature),
@@ -173,17 +157,50 @@ class KrylovModel(Model):
         pairs = zip(self.space.norms(gradient), self.sizes, strict=True)
         return self.space.total([slope * size for slope, size in pairs])
 
+    @property
+    def _share(self) -> Array:
+        problem = self.local.problem
+        share = xp.where(problem.objective.is_double, *_SHARE)
+        return problem.number(default_rtol(problem.objective) if self.space.free_leaves else share)
+
+    @property
+    def _is_zero(self) -> Array:
+        """Whether the value is so near zero that it is taken to hide no decrease.
+
+        In float64 it may be what the tolerance leaves, but less with free leaves, whose offsets add
+        to their size.
+        """
+        problem, has_free = self.local.problem, self.space.free_leaves > 0
+        is_double, in_double = (
+            problem.objective.is_double,
+            problem.epsilon ** (2 / 3 if has_free else 1 / 2),
+        )
+        distance = xp.where(is_double, in_double, _ZERO * problem.epsilon) + self.resolution
+        is_trusted = (is_double & (not has_free)) | self.is_last_resort
+        return (self.value <= self.rise_over(distance)) & is_trusted
+
+    def _excess(self, probe: _Run, newton: _Run) -> Array:
+        """Compare Newton's decrement, and the slope that it leaves, with what is negligible."""
+        space, gradient, residual = self.space, self.local.iterate.gradient, newton.residual
+        remainder = add_scaled(residual, -1, space.scale(self.shifts, newton.position))
+        unexplained = xp.minimum(self._gain(remainder), self._gain(gradient))
+        further = space.inner(residual, self.displacement(residual)) / probe.softest
+        decrease = xp.minimum(further, unexplained) - space.inner(gradient, newton.position) / 2
+        negligible = self._share * self.value + self.rise_over(self.local.problem.epsilon)
+        of_decrease = xp.sqrt(xp.maximum(decrease, 0) / negligible)
+        return xp.maximum(of_decrease, ratio(unexplained, self._negligible(probe), 0))
+
     def _negligible(self, probe: _Run) -> Array:
         """Return the `_gain` that may be left, after this probe."""
         space, problem = self.space, self.local.problem
         is_suspect = ~self._is_curved(probe) & self.is_mostly_flat(probe.position, probe.softest)
-        share = xp.where(is_suspect | (space.dimension <= _TINY), 0, self.share)
+        share = xp.where(is_suspect | (space.dimension <= FEW_DIMENSIONS), 0, self._share)
         pairs = zip(self.local.gradient_errors, self.sizes, strict=True)
         rounding = space.total([error * size for error, size in pairs])
         rounding += (
             xp.sqrt(self.value) * xp.sqrt(self.rise_over(problem.epsilon)) * self.is_last_resort
         )  # of Jᵀr
-        is_moot = self.is_zero | (self._is_spent(probe.position) & (probe.products > 0))
+        is_moot = self._is_zero | (self._is_spent(probe.position) & (probe.products > 0))
         return xp.where(is_moot, math.inf, share * self.value + rounding)
 
     def _may_hide(self, probe: _Run) -> Array:

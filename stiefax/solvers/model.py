@@ -25,8 +25,10 @@ class Prediction(NamedTuple):
     direction: Vector  # of negative curvature if `is_indefinite`, and otherwise Newton's step
     is_indefinite: Array
     least: Array  # the curvature along `direction`, if it is negative
-    flat: Vector  # a direction with next to no curvature, if `is_singular`
-    is_singular: Array
+    flat: Vector  # a direction with next to no curvature, if `has_flat`
+    has_flat: Array
+    is_singular: Array  # whether the Hessian was found to be
+    is_regular: Array  # whether it was found not to be
     distance: Array  # to the model's minimum
     bound: Array  # on that distance, if nothing but flat directions is softer than what was seen
     excess: Array  # the root of the promised decrease over one that is negligible

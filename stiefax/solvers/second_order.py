@@ -19,9 +19,10 @@ from ..objectives.objective import TracedCost
 from ..objectives.problem import UNLIMITED, Iterate
 from ..objectives.scaling import ScaledPoint, default_rtol, probe_distance
 from .dense_model import DenseModel
-from .krylov_model import KrylovModel
+from .krylov_model import FEW_DIMENSIONS, KrylovModel
 from .model import Model, Prediction
 from .state import SolverState
+from .status import Cause
 from .task import Task
 
 # The trial points, in order. Along negative curvature or Newton's step each is a quarter as far as
@@ -49,8 +50,9 @@ class CheckOutcome(NamedTuple):
     is_acceptable: Array  # if nothing better can be had
     is_complete: Array  # False if the evaluations or the time ran out
     is_over_budget: Array
-    has_finite_hessian: Array  # if not, it passes for want of evidence
-    is_singular: Array
+    cause: (
+        Array  # what it found of the Hessian. If that is not finite, it passes for want of evidence
+    )
     moved: Array
     found_lower: Array  # whether the values confirm the step, and not just the slopes
     iterate: Iterate
@@ -61,7 +63,8 @@ class CheckOutcome(NamedTuple):
     @staticmethod
     def skipped(iterate: Iterate) -> "CheckOutcome":
         yes, no, zero = xp.TRUE, xp.FALSE, xp.astype(0, iterate.grad_norm.dtype)
-        return CheckOutcome(yes, yes, yes, no, yes, no, no, no, iterate, zero, zero, xp.integer(0))
+        none = xp.integer(0)
+        return CheckOutcome(yes, yes, yes, no, none, no, no, iterate, zero, zero, none)
 
 
 class _Search(NamedTuple):
@@ -163,7 +166,7 @@ def _check(
     is_over_budget = found.evaluations + problem.objective.product_calls > budget
 
     order = np.arange(_TRIALS)
-    untried = xp.where(order < _SHRINKING, found.is_indefinite | is_far, found.is_singular & exact)
+    untried = xp.where(order < _SHRINKING, found.is_indefinite | is_far, found.has_flat & exact)
     search = _Search(local.iterate, problem.number(0), xp.FALSE, xp.FALSE, found.evaluations)
     may_try = wanted & (budget >= 0)
 
@@ -186,8 +189,13 @@ def _check(
         is_acceptable=xp.minimum(distance, bound) <= tolerances.acceptable,
         is_complete=is_complete,
         is_over_budget=is_over_budget,
-        has_finite_hessian=found.is_finite,
-        is_singular=found.is_singular,
+        cause=xp.first_of(
+            (~found.is_finite, Cause.NO_HESSIAN),
+            (~exact, Cause.NO_SADDLE),
+            (found.is_regular, Cause.REGULAR),
+            (found.is_singular, Cause.SINGULAR),
+            otherwise=Cause.MAYBE_SINGULAR,
+        ),
         moved=search.moved,
         found_lower=search.found_lower,
         iterate=search.iterate,
@@ -230,7 +238,11 @@ def _product_limits(local: ScaledPoint, state: SolverState) -> tuple[Array, Arra
     most = min(5 * problem.space.dimension + 20, _MOST_PRODUCTS)
     is_brief = ~state.may_be_symmetric & problem.objective.is_double
     usual = xp.where(is_brief, 6 + steps // 10, 30 + steps // 2)
-    probe = xp.where(steps == 0, most, xp.maximum(usual, 40 - 2 * steps))
+    probe = xp.where(
+        (steps == 0) | (problem.space.dimension <= FEW_DIMENSIONS),
+        most,
+        xp.maximum(usual, 40 - 2 * steps),
+    )
     return xp.minimum(probe, most), xp.minimum(xp.maximum(probe, 20 + steps // 2), most)
 
 

@@ -52,8 +52,9 @@ class Cause(enum.IntEnum):
     UNDERFLOW = 8
     WRONG_GRADIENT = 9
     NO_SADDLE = 10
-    SINGULAR = 11
-    NEWTON_AGREES = 12
+    REGULAR = 11
+    SINGULAR = 12
+    MAYBE_SINGULAR = 13
     # Added to any other if the cost may not be smooth. As a static field, it would keep the results
     # of two costs from being stacked.
     KINKS = 64
@@ -111,9 +112,12 @@ _CAUSES = {
         "rule out a saddle or a maximum: ask stiefax.classify, or use the default method and "
         "tolerance."
     ),
-    (Status.CONVERGED, Cause.NEWTON_AGREES): _AGREES,
+    (Status.CONVERGED, Cause.REGULAR): _AGREES,
+    (Status.CONVERGED, Cause.MAYBE_SINGULAR): (
+        f"{_AGREES} The Hessian may be singular, as a symmetry of the cost would make it."
+    ),
     (Status.CONVERGED, Cause.SINGULAR): (
-        f"{_AGREES} The Hessian is singular or nearly so, as a symmetry of the cost makes it. If "
+        f"{_AGREES} The Hessian is singular, as a symmetry of the cost makes it. If "
         "the cost has none, centre or scale the data."
     ),
     (Status.CONVERGED, Cause.NO_SADDLE): (

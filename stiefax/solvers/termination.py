@@ -156,12 +156,9 @@ def _decide(
         (stalls & is_distorted, Cause.METRIC),
         (is_critical & (state.steps == 0) & is_unchecked, Cause.CRITICAL_START),
         (stalls & is_critical & ~is_minimum, Cause.PRECISION),
-        (~check.has_finite_hessian, Cause.NO_HESSIAN),
         (progress.is_exhausted, Cause.MULTIPLIERS),
-        (~is_minimum | is_unchecked, Cause.NONE),
-        (~first.is_strict, Cause.NO_SADDLE),
-        (check.is_singular, Cause.SINGULAR),
-        otherwise=Cause.NEWTON_AGREES,
+        (is_minimum, check.cause),
+        otherwise=Cause.NONE,
     )
 
 

@@ -96,7 +96,9 @@ class DampedNewton(Iteration):
         search = _Search(terms, xp.TRUE, xp.FALSE, damping, xp.FALSE, xp.TRUE)
         trial = Trial(point, zero, zero, iterate, xp.integer(0), zero, zero, zero, zero)
         last = _Step(search, trial, zero, zero, zero)
-        return _State(search, problem.number(math.nan), last, xp.FALSE, zero, xp.TRUE)
+        return _State(
+            search, problem.number(math.nan), last, xp.FALSE, problem.number(math.inf), xp.TRUE
+        )
 
     def is_settled(self, state: _State) -> Array:
         return state.is_settled
@@ -207,8 +209,8 @@ class DampedNewton(Iteration):
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> tuple[Attempt, _State]:
         last, is_watching = state.last, state.is_watching
         origin = xp.select(is_watching, last.trial.iterate, iterate)
-        *solution, radius, evaluations = self._solved(problem, origin, state)
-        new = self._tried(problem, origin, *solution)
+        search, solution, radius, evaluations = self._solved(problem, origin, state)
+        new = self._tried(problem, origin, search, solution)
         change = problem.number(new.trial.iterate.value - iterate.value) / problem.unit
         whole = new.trial._replace(norm=last.trial.norm, change=change)
         corrected = last._replace(trial=whole, room=new.room)
@@ -230,13 +232,22 @@ class DampedNewton(Iteration):
         is_slow = is_near & accept & ~search.is_exact & (rho > _SLOW)
         is_convex = (search.is_convex | ((damping < _SLIGHT_DAMPING) & ~is_near)) & ~is_slow
         is_exact = ~is_convex | search.is_exact | (accept & is_near)
-        search = _Search(search.terms, accept, xp.TRUE, damping, is_exact, is_convex)
 
         # If the decreases go on shrinking at this rate, the next is near the value's rounding.
         following = -predicted * xp.minimum(ratio(-predicted, accept * state.last_decrease, 1), 1)
         is_settled = following <= problem.epsilon**0.75 * abs(value)
         is_settled |= trial.norm <= problem.epsilon**0.75 * size
-        is_settled &= ~accept | (length < radius / 2)
+        is_inside = length < radius / 2
+        is_settled &= ~accept | is_inside
+        # Steps that no longer shrink, and that neither values nor slopes confirm, follow rounding
+        # errors. Such a one is reported as of no length, which ends the run.
+        is_lower = trial.iterate.value < iterate.value
+        is_noise = (
+            accept & is_inside & ~is_lower & (rho < _GOOD) & (-predicted > state.last_decrease)
+        )
+        trial = trial._replace(norm=xp.where(is_noise, 0, trial.norm))
+        accept &= ~is_noise
+        search = _Search(search.terms, accept, xp.TRUE, damping, is_exact, is_convex)
         return Attempt(trial, accept, trial.norm, evaluations), _State(
             search=xp.select(watches, new.search._replace(is_stale=xp.TRUE), search),
             radius=xp.where(watches, radius, resized),

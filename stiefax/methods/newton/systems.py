@@ -29,6 +29,8 @@ FLOOR = 1e-6  # of the mean diagonal entry: the least scale of the damping, for 
 _MEMORY = 0.5
 ROUNDINGS = 100  # in the least damping, which keeps rounding from moving a step along a gauge
 
+_OnRows = Callable[[Array], Array]
+
 
 class Linearisation(NamedTuple):
     """The terms of the equation at a point."""
@@ -146,7 +148,7 @@ class DenseSystem(NewtonSystem):
 
         return solve
 
-    def _factor(self, E: Array, C: Array, damping: Array, N: Array, projected: Operator) -> Array:
+    def _factor(self, E: Array, C: Array, damping: Array, N: Array, projected: _OnRows) -> Array:
         """Return the Cholesky factor of P(E − C + damping)P + NᵀN, with P the projector."""
         return xp.cholesky(hermitian(projected(projected(E - C + damping).T) + matmul(N.T, N)))
 
@@ -169,7 +171,7 @@ class JacobianSystem(DenseSystem):
         rounding, residual = ROUNDINGS * problem.epsilon, xp.sqrt(abs(value))
         return rounding * xp.clip(ratio(residual, self.size(terms), 1), rounding, 1)
 
-    def _factor(self, E: Array, C: Array, damping: Array, N: Array, projected: Operator) -> Array:
+    def _factor(self, E: Array, C: Array, damping: Array, N: Array, projected: _OnRows) -> Array:
         L = xp.qr(xp.concatenate([projected(E), projected(xp.sqrt(damping)), N]))[1].T
         C = xp.solve_triangular(L, projected(xp.solve_triangular(L, projected(C).T)).T)
         return matmul(L, xp.cholesky(xp.namespace(L).eye(len(L), dtype=L.dtype) - hermitian(C)))
