@@ -23,6 +23,7 @@ SECTIONS = {
     "sparse": "sparse.compressed_modes",
     "pose_graphs": "public.pose_graphs",
     "public": "public.sparse_problems",
+    "regressions": "regressions.accuracy",
     "poses": "public.growth",
     "batches": "batches.against_a_loop",
     "paper": "batches.papers_step",
@@ -35,7 +36,7 @@ SECTIONS = {
     "rewrites": "rewrites.gains",
     "device": "device.against_the_cpu",
 }
-NEED_DATA, ONLY_PRINTED = {"pose_graphs", "public"}, {"digits", "device"}
+NEED_DATA, ONLY_PRINTED = {"pose_graphs", "public", "regressions"}, {"digits", "device"}
 
 
 def main() -> None:

@@ -102,10 +102,14 @@ class KrylovModel(Model):
             residual = xp.select(is_probe, zeros_like(probe), iterate.gradient)
             direction = xp.select(is_probe, probe, scaled(-1, self.precondition(residual)))
             start = self._start(residual, direction)
-            start = start._replace(going=is_probe | ((start.square > 0) & (last.curvature > 0)))
+            start = start._replace(going=is_probe | (start.square > 0))
             limit = xp.minimum(xp.where(is_probe, *limits), budget - last.products)
             target = xp.minimum(_REDUCTION * slope, step_tolerance * self._softest(last) / 2)
-            target = xp.maximum(xp.minimum(target, self._negligible(last) / (2 * variation)), noise)
+            of_decrease = xp.sqrt(self._negligible_decrease * last.softest / variation)
+            target = xp.minimum(
+                target, xp.minimum(self._negligible_gain(last) / variation, of_decrease) / 2
+            )
+            target = xp.maximum(target, noise)
             return last, xp.while_loop(
                 lambda s: s.going & (s.products < limit) & problem.has_time(),
                 lambda s: self._step(s, is_probe, target),
@@ -130,9 +134,9 @@ class KrylovModel(Model):
             has_flat=is_flat | (second.softest < SOFT),
             is_singular=is_flat,
             is_regular=self._is_spent(first.position),
-            distance=xp.where(is_indefinite, math.inf, distance),
+            distance=xp.where(second.curvature < 0, math.inf, distance),
             bound=slope / self._softest(first),
-            excess=xp.where(self._is_zero, 0, self._excess(first, second)),
+            excess=self._excess(first, second),
             typical=first.first_image,
             evaluations=(first.products + second.products) * problem.objective.product_calls,
             is_finite=xp.isfinite(first.curvature + second.curvature),
@@ -186,11 +190,15 @@ class KrylovModel(Model):
         unexplained = xp.minimum(self._gain(remainder), self._gain(gradient))
         further = space.inner(residual, self.displacement(residual)) / probe.softest
         decrease = xp.minimum(further, unexplained) - space.inner(gradient, newton.position) / 2
-        negligible = self._share * self.value + self.rise_over(self.local.problem.epsilon)
-        of_decrease = xp.sqrt(xp.maximum(decrease, 0) / negligible)
-        return xp.maximum(of_decrease, ratio(unexplained, self._negligible(probe), 0))
+        of_decrease = xp.sqrt(xp.maximum(decrease, 0) / self._negligible_decrease)
+        return xp.maximum(of_decrease, ratio(unexplained, self._negligible_gain(probe), 0))
 
-    def _negligible(self, probe: _Run) -> Array:
+    @property
+    def _negligible_decrease(self) -> Array:
+        rounding = self.rise_over(self.local.problem.epsilon)
+        return xp.where(self._is_zero, math.inf, self._share * self.value + rounding)
+
+    def _negligible_gain(self, probe: _Run) -> Array:
         """Return the `_gain` that may be left, after this probe."""
         space, problem = self.space, self.local.problem
         is_suspect = ~self._is_curved(probe) & self.is_mostly_flat(probe.position, probe.softest)

@@ -200,7 +200,7 @@ def _check(
         found_lower=search.found_lower,
         iterate=search.iterate,
         step_size=search.step_size,
-        shortfall=xp.where(found.is_indefinite, bound * ~search.moved, distance) / tolerance,
+        shortfall=xp.where(found.is_indefinite & search.moved, 0, distance / tolerance),
         evaluations=search.evaluations,
     )
 

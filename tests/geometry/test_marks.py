@@ -286,3 +286,26 @@ def test_masks_by_path_and_initialisers_for_stock_layers():
     )
     with pytest.raises(ValueError, match=r"'\*weight' matches no leaf.*params/key/bias"):
         sx.project(params, sx.by_path({"*weight": True}))
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
+def test_a_metric_that_is_singular_up_to_rounding_is_refused(rng, dtype):
+    for n in rng.integers(3, 40, 30):
+        X = oracles.gaussian(rng, (500, n), dtype == "complex128") @ rng.normal(size=(n, n))
+        units = 10 ** rng.uniform(-3, 3, n)
+        dependent = (units * (X - X.mean(1, keepdims=True))).astype(dtype)
+        start = np.eye(n, 1, dtype=dtype)
+        with pytest.raises(ValueError, match="singular up to rounding"):
+            sx.project(start, sx.Generalized(dependent.conj().T @ dependent))
+        graded = units * oracles.symmetric(rng, np.geomspace(1, 1e4, n)) * units[:, None]
+        assert np.isfinite(sx.project(start, sx.Generalized(graded.astype(dtype)))).all()
+
+
+@pytest.mark.slow
+def test_a_sparse_metric_that_is_singular_up_to_rounding_is_refused(rng):
+    for _ in range(6):
+        differences = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(699, 700))
+        laplacian = differences.T @ scipy.sparse.diags_array(rng.uniform(1, 2, 699)) @ differences
+        with pytest.raises(ValueError, match="singular up to rounding"):
+            sx.minimize(jnp.sum, np.eye(700, 1), constrained=sx.Generalized(laplacian.tocsr()))

@@ -4,17 +4,19 @@ None may end CONVERGED and wrong. As a script with N, it prints the counts for N
 """
 
 import collections
+import itertools
 import sys
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 import stiefax as sx
 
-WELL_POSED = 1e10  # the scaled condition number of the Hessian, up to which float64 must converge
+WELL_POSED = {"float64": 1e10, "float32": 1e3}  # scaled condition numbers of the Hessian
 LIMITS = [0, 1, 2, 3, 5, 8, 13, 21, 34, 55, 89]
 
 
@@ -119,83 +121,86 @@ COSTS = {f: lambda x, *args, f=f: jnp.sum(f(x, *args) ** 2) / 2 for f in (linear
 
 
 def is_wrong(fit, point, dtype):
-    """Tell whether the cost in float64 is above its minimum, by more than rounding can cause."""
-    point = jax.tree.map(lambda x: np.asarray(x, float), point)
+    """Tell whether the cost in float64 is above its minimum by more than rounding explains.
+
+    In float64, a rotation must also be the right one.
+    """
+    point, is_double = jax.tree.map(lambda x: np.asarray(x, float), point), dtype == "float64"
     found, least = (np.linalg.norm(fit.residual(x, *fit.args)) for x in (point, fit.best))
-    terms = np.linalg.norm(
-        fit.residual(*jax.tree.map(abs, (point, *fit.args))) + 2 * abs(fit.args[1])
-    )
-    first = np.linalg.norm(fit.residual(fit.start, *fit.args))
-    if fit.mask is not False:
-        R, best = (x[0] if isinstance(x, tuple) else x for x in (point, fit.best))
-        terms = np.linalg.norm(fit.args[2] * fit.args[1])
-        if isinstance(point, np.ndarray) and abs(R - best).max() < (
-            1e-7 if dtype == "float64" else 1e-3
-        ):
-            return False
-        if dtype == "float64" and abs(R - best).max() > 1e-2:
-            return True
-    del first
-    return (
-        found
-        > least * (1 + (1e-7 if dtype == "float64" else 1e-4)) + 30 * np.finfo(dtype).eps * terms
-    )
-
-
-def outcome(kind, seed, dtype, by_squares, max_steps=10_000, jit=False):
-    """Return WRONG or the status, and whether the fit is well posed."""
-    fit = KINDS[kind](np.random.default_rng(seed), dtype)
-    start, args = jax.tree.map(lambda x: np.asarray(x, dtype), (fit.start, fit.args))
-    solve, function = (
-        (sx.least_squares, fit.residual) if by_squares else (sx.minimize, COSTS[fit.residual])
-    )
-    result = solve(function, start, args, constrained=fit.mask, max_steps=max_steps, jit=jit)
-    condition = np.linalg.cond(fit.jacobian / np.linalg.norm(fit.jacobian, axis=0)) ** 2
-    is_false = result.converged and is_wrong(fit, result.point, dtype)
-    if fit.mask is False:
-        w = np.linalg.norm(fit.jacobian, axis=0)
-        err = np.linalg.norm(w * (result.point - fit.best)) / np.linalg.norm(w * fit.best)
+    if fit.residual is linear:
+        terms = abs(fit.args[0]) @ np.maximum(abs(point), abs(fit.best))
     else:
-        err = abs(jax.tree.leaves(result.point)[0] - jax.tree.leaves(fit.best)[0]).max()
-    if VERBOSE and (
-        is_false
-        or (result.converged and err > 1e-2)
-        or result.evaluations > 5000
-        or (
-            not result.converged
-            and max_steps > 100
-            and condition < (1e12 if dtype == "float64" else 1e4)
-        )
-    ):
-        print(
-            kind,
-            seed,
-            dtype,
-            by_squares,
-            max_steps,
-            is_false,
-            sx.Status(int(result.status)).name,
-            int(result.cause),
-            "cond %.1e err %.1e" % (condition, err),
-            result.steps,
-            result.evaluations,
-            "%.4g %.4g" % (result.value, COSTS[fit.residual](fit.best, *fit.args)),
-            flush=True,
-        )
-    return "WRONG" if is_false else sx.Status(int(result.status)).name, bool(
-        condition <= WELL_POSED
-    )
+        terms = fit.args[2] * fit.args[1]
+        if is_double and turned_by(fit, point) > 1e-2:
+            return True
+        if fit.residual is turned and turned_by(fit, point) < (1e-7 if is_double else 1e-3):
+            return False  # where the minimum is zero, no point is within a share of it
+    rounding = 10 * np.finfo(dtype).eps * np.linalg.norm(terms)
+    return found > least * (1 + (1e-6 if is_double else 1e-3)) + rounding
 
 
-VERBOSE = True
+def turned_by(fit, point):
+    return abs(jax.tree.leaves(point)[0] - jax.tree.leaves(fit.best)[0]).max()
+
+
+def solved(fit, dtype, by_squares, **options):
+    start, args = jax.tree.map(lambda x: np.asarray(x, dtype), (fit.start, fit.args))
+    if by_squares:
+        return sx.least_squares(fit.residual, start, args, constrained=fit.mask, **options)
+    return sx.minimize(COSTS[fit.residual], start, args, constrained=fit.mask, **options)
+
+
+def outcomes(kind, seed, dtype, jit="auto"):
+    """Yield the class of each solve, and WRONG or its status."""
+    fit = KINDS[kind](np.random.default_rng(seed), dtype)
+    condition = np.linalg.cond(fit.jacobian / np.linalg.norm(fit.jacobian, axis=0)) ** 2
+    limits = {"well posed" if condition <= WELL_POSED[dtype] else "ill posed": 10_000}
+    for name, limit in (limits | {"limited": LIMITS[seed % len(LIMITS)]}).items():
+        for by_squares in False, True:
+            result = solved(fit, dtype, by_squares, max_steps=limit, jit=jit)
+            is_false = result.converged and is_wrong(fit, result.point, dtype)
+            yield name, "WRONG" if is_false else sx.Status(int(result.status)).name
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_fit_is_converged_and_wrong_and_the_well_posed_converge(kind, dtype, jit):
+    for seed in range(len(LIMITS) if not jit else 4):
+        for name, status in outcomes(kind, seed, dtype, jit):
+            assert status == "CONVERGED" if name == "well posed" else status != "WRONG", seed
+
+
+@pytest.mark.parametrize("by_squares", [False, True])
+def test_no_limit_ends_a_solve_as_converged_before_its_time(by_squares):
+    fit = registration(np.random.default_rng(15), "float64")
+    whole = solved(fit, "float64", by_squares, jit=False)
+    assert whole.converged and turned_by(fit, whole.point) < 1e-5
+    for limit in np.unique(np.geomspace(1, whole.steps, 12).astype(int)):
+        result = solved(fit, "float64", by_squares, max_steps=limit, jit=False)
+        assert result.status == sx.Status.MAX_STEPS or turned_by(fit, result.point) < 1e-5
+    for limit in np.unique(np.geomspace(10, whole.evaluations, 12).astype(int)):
+        result = solved(fit, "float64", by_squares, max_evaluations=limit, jit=False)
+        assert result.evaluations <= limit
+        assert result.status == sx.Status.MAX_EVALUATIONS or turned_by(fit, result.point) < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True,
+    reason="Where float32 rounds away both the slope and the curvature of a direction, its values "
+    "are those of a cost with a symmetry. The solve converges, and reports a singular Hessian.",
+)
+def test_float32_finds_the_rotation_about_a_vector_with_a_weight_of_1e12():
+    fit = attitude(np.random.default_rng(22), "float32")
+    result = solved(fit, "float32", True)
+    assert not result.converged or turned_by(fit, result.point) < 1e-2
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for dtype in sys.argv[2:] or ("float64", "float32"):
-        counts = collections.Counter()
-        for kind in KINDS:
-            for seed in range(int(sys.argv[1])):
-                for by_squares in False, True:
-                    counts[outcome(kind, seed, dtype, by_squares)] += 1
-                    limited = outcome(kind, seed, dtype, by_squares, LIMITS[seed % len(LIMITS)])
-                    counts["limited", limited[0]] += 1
-        print(dtype, sorted(counts.items(), key=str))
+    for dtype in sys.argv[2:] or WELL_POSED:
+        cases = itertools.product(KINDS, range(int(sys.argv[1])))
+        counts = collections.Counter(x for case in cases for x in outcomes(*case, dtype, False))
+        print(dtype, *sorted(counts.items()), sep="\n  ")

@@ -78,3 +78,47 @@ def test_derivatives_through_the_solve():
 def test_bad_input(residual, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sx.least_squares(residual, np.ones(3), **options)
+
+
+_X = np.linspace(50, 125, 16)
+# Models of Moré, Garbow and Hillstrom (1981), with the parameters of their data, and far starts.
+HARD = {
+    "saturation": (lambda b: b[0] * (1 - jnp.exp(-b[1] * _X)), [200, 0.02], [500, 1e-4]),
+    "thermistor": (
+        lambda b: b[0] * jnp.exp(b[1] / (_X + b[2])),
+        [0.006, 6000, 340],
+        [0.02, 4e3, 250],
+    ),
+    "peak": (lambda b: b[0] * jnp.exp(-(((_X - b[1]) / b[2]) ** 2)), [0.4, 85, 6], [0.1, 110, 15]),
+    "quotient": (lambda b: (b[0] + b[1] * _X) / (1 + b[2] * _X**2), [2, 0.1, 1e-4], [1, 1, 1e-3]),
+}
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("name", HARD)
+def test_hard_regressions_take_the_same_steps_in_any_units(rng, name, jit):
+    (model, truth, start), steps = HARD[name], []
+    y = model(np.array(truth))
+    for units in 10 ** rng.uniform(-9, 9, (3, len(start))):
+        fit = sx.least_squares(
+            lambda b, units: model(b * units) - y,
+            start / units,
+            (units,),
+            constrained=False,
+            jit=jit,
+        )
+        assert fit.converged
+        assert_allclose(abs(fit.point * units), truth, rtol=1e-8)  # a width has no sign
+        steps.append(int(fit.steps))
+    assert max(steps) < min(200, 1.2 * min(steps) + 5)
+
+
+def test_float32_fits_what_the_normal_equations_would_lose():
+    J, truth = np.vander(np.linspace(1, 2, 30), 4), np.arange(1.0, 5)  # its condition is 1700
+    args = J.astype("float32"), (J @ truth).astype("float32")
+    fit = sx.least_squares(
+        lambda x, J, b: J @ x - b, np.zeros(4, "float32"), args, constrained=False
+    )
+    assert fit.converged and fit.steps < 20
+    assert_allclose(fit.point, truth, rtol=2e-3)
