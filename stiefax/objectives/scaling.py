@@ -236,17 +236,24 @@ def _balanced(space: Space, point: Vector, hessian: Operator, budget: Array | in
         chosen = [number == leaf for leaf in leaves]
         probe = tuple(x + xp.sign(x) / 2 for x in (scrambled(x, products) for x in point))
         probe = space.tangent(point, probe)
-        probe = space.scale(list(map(ratio, chosen, space.norms(probe), [0] * len(point))), probe)
+        probe = space.scale(
+            chosen, space.scale([ratio(1, x, 0) for x in space.norms(probe)], probe)
+        )
         image = each(scale, weights, hessian(each(scale, weights, probe)))
         image = each(xp.nan_to_num, space.scale(chosen, image))
         rows = space.map(lambda x, _: x, lambda x, y: xp.maximum(x, abs(y)), rows, image)
         largest = space.largest([x.max(initial=0) for x in rows])
         # Two products make a row so much smaller by chance in one leaf of a thousand.
-        is_uneven = [((x > 0) & (x < _UNEVEN / x.size**0.5 * largest)).any() for x in rows]
+        is_uneven = [
+            ((x > 0) & (x < xp.astype(_UNEVEN / x.size**0.5 * largest, x.dtype))).any()
+            for x in rows
+        ]
         going = ((taken >= 2) | xp.stack(is_uneven).any()) & (taken < 2 * _SWEEPS)
         going &= products - number < spare
         sweeps = going & (taken % 2 == 1)
-        swept = each(lambda w, x: w * xp.sqrt(ratio(largest, x, 1)), weights, rows)
+        swept = each(
+            lambda w, x: w * xp.sqrt(ratio(xp.astype(largest, x.dtype), x, 1)), weights, rows
+        )
         weights = xp.select(sweeps, swept, weights)
         rows = xp.select(going & ~sweeps, rows, zeros_like(rows))
         curvatures = tuple(map(xp.where, chosen, space.norms(image), curvatures))

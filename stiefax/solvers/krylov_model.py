@@ -205,9 +205,8 @@ class KrylovModel(Model):
         share = xp.where(is_suspect | (space.dimension <= FEW_DIMENSIONS), 0, self._share)
         pairs = zip(self.local.gradient_errors, self.sizes, strict=True)
         rounding = space.total([error * size for error, size in pairs])
-        rounding += (
-            xp.sqrt(self.value) * xp.sqrt(self.rise_over(problem.epsilon)) * self.is_last_resort
-        )  # of Jᵀr
+        if self.is_last_resort:  # that of Jᵀr, which the whole Hessian would measure
+            rounding += xp.sqrt(self.value) * xp.sqrt(self.rise_over(problem.epsilon))
         is_moot = self._is_zero | (self._is_spent(probe.position) & (probe.products > 0))
         return xp.where(is_moot, math.inf, share * self.value + rounding)
 

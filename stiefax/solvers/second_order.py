@@ -128,7 +128,7 @@ def is_near_critical(local: ScaledPoint) -> Array:
             local, (xp.integer(0), xp.integer(most)), None, is_differenced, True, resolution
         )
     found = model.predict(xp.integer(UNLIMITED), problem.number(tolerances.usual))
-    error = xp.maximum(found.distance, tolerances.usual * found.excess * bool(space.free_leaves))
+    error = xp.maximum(found.distance, tolerances.usual * found.excess if space.free_leaves else 0)
     is_unknown = ~found.is_finite | found.is_indefinite | (found.evaluations == 0)
     return (error <= 2 * tolerances.acceptable) | is_unknown
 

@@ -197,3 +197,26 @@ def test_a_squared_modulus_at_zero_hides_no_saddle(dtype, jit):
 
     assert sx.classify(cost, start).index == 2
     assert_allclose(sx.minimize(cost, start, jit=jit).value, -0.5, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by_squares", [False, True])
+def test_leaves_of_every_form_under_strict_promotion(rng, by_squares, strict):
+    best = oracles.point(rng, (2, 3, 2), True), oracles.gaussian(rng, (2,), True), np.ones(3)
+    units, options = np.array([1e-6, 1, 1e6]), {"constrained": (True, False, False)}
+
+    def residual(x):
+        return x[0] - best[0], x[1] - best[1], x[2] * units - best[2]
+
+    def cost(x):
+        return sum(jnp.sum(abs(r) ** 2) for r in residual(x))
+
+    @jax.jit
+    def solved(x):
+        solve, function = (sx.least_squares, residual) if by_squares else (sx.minimize, cost)
+        result = solve(function, x, **options)
+        return result, sx.check_critical(cost, result.point, **options).is_critical
+
+    result, is_critical = solved((best[0] + 0.2, np.zeros(2, complex), np.zeros(3)))
+    assert result.converged and is_critical
+    jax.tree.map(assert_allclose, result.point, (*best[:2], 1 / units))

@@ -234,8 +234,8 @@ class DampedNewton(Iteration):
         is_exact = ~is_convex | search.is_exact | (accept & is_near)
 
         # If the decreases go on shrinking at this rate, the next is near the value's rounding.
-        following = -predicted * xp.minimum(ratio(-predicted, accept * state.last_decrease, 1), 1)
-        is_settled = following <= problem.epsilon**0.75 * abs(value)
+        rate = xp.where(accept, xp.minimum(ratio(-predicted, state.last_decrease, 1), 1), 1)
+        is_settled = -predicted * rate <= problem.epsilon**0.75 * abs(value)
         is_settled |= trial.norm <= problem.epsilon**0.75 * size
         is_inside = length < radius / 2
         is_settled &= ~accept | is_inside
