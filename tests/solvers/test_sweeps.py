@@ -17,6 +17,13 @@ from stiefax.geometry import generalized
 from stiefax.terms import AtMost, Equal
 from tests import oracles
 
+
+def unmet(*values, reason):
+    """A case that may only fail by `pytest.fail`, and so not by a false CONVERGED."""
+    mark = pytest.mark.xfail(strict=True, raises=pytest.fail.Exception, reason=reason)
+    return pytest.param(*values, marks=mark)
+
+
 # Each is ≤ 0 just where the distance d is.
 SHAPES = {
     "steep": lambda d, k: jnp.expm1(k * d),
@@ -97,11 +104,19 @@ def metric_case(seed, factorise=True):
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("first", range(len(SHAPES)), ids=list(SHAPES))
-def test_constraints_of_any_shape(first, dtype):
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(name for name in SHAPES if name != "flat"),
+        unmet("flat", reason="A constraint with no slope where it binds has no multiplier."),
+    ],
+)
+def test_constraints_of_any_shape(name, dtype):
+    first = list(SHAPES).index(name)
     outcomes = [constraint_case(first + k * len(SHAPES), dtype)[1] for k in range(3)]
-    # A constraint with no slope where it binds has no multiplier, so its solve may stall.
-    assert "REFUTED" not in outcomes and ("CONVERGED" in outcomes or list(SHAPES)[first] == "flat")
+    assert "REFUTED" not in outcomes
+    if "CONVERGED" not in outcomes:
+        pytest.fail(str(outcomes))
 
 
 @pytest.mark.mostly_slow
@@ -154,16 +169,20 @@ KINKS = {
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("jit", [False, True])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("name", KINKS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(name for name in KINKS if name != "saddle"),
+        unmet("saddle", reason="The way down follows a kink, where a smooth method zigzags."),
+    ],
+)
 def test_a_kink_with_a_descent_direction_is_no_answer(name, dtype, jit):
     cost, start, least = KINKS[name]
     result = sx.minimize(cost, np.array(start, dtype), jit=jit, max_steps=300)
     assert result.value < cost(oracles.polar(np.array(start, float)[:, None])[:, 0]) - 1e-5
-    assert (
-        not result.converged
-        or result.value < least + 1e-3
-        or (name == "relu" and result.value < -1.1)
-    )
+    if result.value > least + 1e-3:
+        assert not result.converged
+        pytest.fail(f"It ends at {result.value}.")
 
 
 def test_a_kink_that_is_a_minimum_is_kept():
@@ -180,8 +199,18 @@ def entropy(x, a, power):
 
 
 @pytest.mark.mostly_slow
-@pytest.mark.parametrize("seed, jit", [(0, False), (1, True), (2, False), (3, False), (4, False)])
-@pytest.mark.parametrize("power", [None, 1.5], ids=["inside", "on the boundary"])
+@pytest.mark.parametrize(
+    "power, seed, jit",
+    [
+        *((None, seed, seed == 1) for seed in range(5)),
+        (1.5, 0, False),
+        (1.5, 1, True),
+        *(
+            unmet(1.5, seed, False, reason="The curvature is infinite where weights are zero.")
+            for seed in (2, 3, 4)
+        ),
+    ],
+)
 def test_a_cost_that_is_nan_outside_its_inequalities(seed, power, jit):
     a = np.sort(np.random.default_rng(seed).uniform(0, 4, 3 + seed))
     start, mask = {"u": np.ones(3), "w": np.ones(len(a)) / len(a)}, {"u": True, "w": False}
@@ -200,9 +229,10 @@ def test_a_cost_that_is_nan_outside_its_inequalities(seed, power, jit):
         return np.exp(2 * (level - a)) if power is None else (np.maximum(level - a, 0) / 1.5) ** 2
 
     exact = weights(scipy.optimize.brentq(lambda level: weights(level).sum() - 1, -20, 20))
-    # On the boundary this cost has infinite curvature, and the solve may stop short and say so.
-    assert result.converged or (power and result.status != sx.Status.NON_FINITE)
-    assert not result.converged or np.allclose(result.point["w"], exact, rtol=0, atol=1e-5)
+    assert result.status != sx.Status.NON_FINITE
+    if not result.converged:
+        pytest.fail(result.message)
+    assert_allclose(result.point["w"], exact, rtol=0, atol=1e-5)
 
 
 if __name__ == "__main__":
