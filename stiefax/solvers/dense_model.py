@@ -91,11 +91,8 @@ class DenseModel(Model):
 
     def predict(self, budget: Array, step_tolerance: Array) -> Prediction:
         space, problem, iterate = self.space, self.local.problem, self.local.iterate
-        slopes, curvatures, epsilon = (
-            self._slopes(iterate.gradient),
-            self.curvatures,
-            problem.epsilon,
-        )
+        slopes, curvatures = self._slopes(iterate.gradient), self.curvatures
+        epsilon, share = problem.epsilon, default_rtol(problem.objective)
         generic = self._coordinates(space.generic_tangent(iterate.point))
         size, steepness = _norm(generic), _norm(slopes)
 
@@ -115,18 +112,14 @@ class DenseModel(Model):
         softest = ratio(1, compliances.max(), 1)
         is_soft = self.is_mostly_flat(flat, softest) & ~xp.astype(problem.objective.is_double, bool)
         blur = self.errors * xp.where(is_flat & is_soft, 1 / self.curvature_error, compliances)
-        distance = xp.maximum(
-            *(self.relative_norm(self._step(x)) for x in (slopes * compliances, blur))
-        )
+        lengths = [self.relative_norm(self._step(x)) for x in (slopes * compliances, blur)]
         is_zero = self.value <= self.rise_over(epsilon / _SPACING)
-        distance = xp.where(is_zero, 0, xp.where(unexplained > 0, math.inf, distance))
-        negligible = (
-            default_rtol(problem.objective) * self.value
-            + self.rise_over(self.resolution)
-            + self.value_error
-        )
-        counts = ~is_zero & (decrease > 0)
-        excess = xp.where(counts, xp.sqrt(decrease / negligible), 0)
+        curved = xp.where(is_zero, 0, xp.maximum(*lengths))
+        distance = xp.where((unexplained > 0) & ~is_zero, math.inf, curved)
+        # A slight slope that no step confirms may be the error of a gradient that is iterated.
+        is_slight = (unexplained * size <= share * self.value) & (not space.free_leaves)
+        negligible = share * self.value + self.rise_over(self.resolution) + self.value_error
+        excess = xp.where(is_zero, 0, xp.sqrt(ratio(decrease, negligible, 0)))
 
         # The step stays within the point's size, and promises no more than the whole value.
         shift = _norm(slopes) / size
@@ -144,6 +137,7 @@ class DenseModel(Model):
             is_regular=~is_flat.any(),
             distance=distance,
             bound=distance,
+            fallback=xp.where(is_slight, curved, distance),
             excess=excess,
             typical=_norm(matvec(self.hessian, generic) / self.scales),
             evaluations=xp.integer(self.evaluations(problem.objective)),

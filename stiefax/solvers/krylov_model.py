@@ -125,6 +125,10 @@ class KrylovModel(Model):
             first.softest, second.softest
         )
         distance *= xp.where(self._may_hide(first), _HIDDEN, 1)
+        distance, bound = (
+            xp.where(second.curvature < 0, math.inf, distance),
+            slope / self._softest(first),
+        )
         is_flat = ~self._is_curved(first) & (self.relative_norm(first.position) > SOFT)
         return Prediction(
             direction=xp.select(is_indefinite, lowest.direction, second.position),
@@ -134,8 +138,9 @@ class KrylovModel(Model):
             has_flat=is_flat | (second.softest < SOFT),
             is_singular=is_flat,
             is_regular=self._is_spent(first.position),
-            distance=xp.where(second.curvature < 0, math.inf, distance),
-            bound=slope / self._softest(first),
+            distance=distance,
+            bound=bound,
+            fallback=xp.minimum(distance, bound),
             excess=self._excess(first, second),
             typical=first.first_image,
             evaluations=(first.products + second.products) * problem.objective.product_calls,

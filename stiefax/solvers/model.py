@@ -31,6 +31,7 @@ class Prediction(NamedTuple):
     is_regular: Array  # whether it was found not to be
     distance: Array  # to the model's minimum
     bound: Array  # on that distance, if nothing but flat directions is softer than what was seen
+    fallback: Array  # the distance to believe once no step has found a lower point
     excess: Array  # the root of the promised decrease over one that is negligible
     typical: Array  # ‖Hz‖ for the z that `Space.generic_tangent` gives
     evaluations: Array

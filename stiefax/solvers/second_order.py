@@ -159,9 +159,8 @@ def _check(
     tolerance = problem.number(xp.where(state.steps == 0, tolerances.of_start, tolerances.usual))
     found = model.predict(budget, tolerance)
     # A decrease that is just negligible counts as a step that is just short enough.
-    distance, bound = (
-        xp.maximum(x, tolerances.usual * found.excess) for x in (found.distance, found.bound)
-    )
+    lengths = found.distance, found.bound, found.fallback
+    distance, bound, fallback = (xp.maximum(x, tolerances.usual * found.excess) for x in lengths)
     is_far = (distance > tolerance) & exact
     is_over_budget = found.evaluations + problem.objective.product_calls > budget
 
@@ -186,7 +185,7 @@ def _check(
     is_near = ~is_far | (bound <= tolerance) | ~found.is_finite
     return CheckOutcome(
         passed=is_near & ~search.moved & is_complete,
-        is_acceptable=xp.minimum(distance, bound) <= tolerances.acceptable,
+        is_acceptable=fallback <= tolerances.acceptable,
         is_complete=is_complete,
         is_over_budget=is_over_budget,
         cause=xp.first_of(
