@@ -14,7 +14,7 @@ from .. import _arrays as xp
 from .._types import PyTree
 from .._values import is_key, static, value_class
 from ..geometry.linalg import epsilon, scale
-from ..geometry.space import Space
+from ..geometry.space import Lengths, Space
 from ..geometry.variables import without_metrics
 from ..geometry.vectors import (
     Operator,
@@ -147,11 +147,11 @@ class Objective(abc.ABC):
     def _derivative(self, point: Vector, vector: Vector) -> Vector:
         return jax.jvp(lambda x: self.evaluate(x).gradient, (self._beside(point),), (vector,))[1]
 
-    def difference(self, point: Vector, vector: Vector) -> Vector:
+    def difference(self, point: Vector, vector: Vector, lengths: Lengths = None) -> Vector:
         """Take central differences, with the step ε^(1/3) of Nocedal and Wright, section 8.1."""
         space = self.space
-        lengths = zip(space.norms(vector), space.norms(point), strict=True)
-        relative = space.largest([v / xp.where(x > 0, x, 1) for v, x in lengths])
+        norms = (space.norms(space.rescale(lengths, x, -1)) for x in (vector, point))
+        relative = space.largest([v / xp.where(x > 0, x, 1) for v, x in zip(*norms, strict=True)])
         step = self.epsilon ** (1 / 3) / space.radius
         step /= xp.where((relative > 0) & (relative < np.inf), relative, 1)
         vector = xp.select(xp.isfinite(relative), vector, zeros_like(vector))

@@ -27,6 +27,7 @@ _CANCELLATION = 8  # rounding in ∇f − UΣ alone leaves a gradient of this ma
 ACCEPTABLE = 20
 _FLUSHED = 1e-4  # of a gradient's scale: the most that underflow may take, as the step tolerance is
 _FARTHER = 16  # times the probe distance: noise seldom grows by half as much
+_STEEPER = 10  # than the Hessian says: more than its random probes could have missed
 _UNEVEN = 0.03  # over the root of its entries: a row below this share of a leaf's largest is small
 _SWEEPS = 8  # of equilibration. Each at least halves the exponent of a spread, from 1e18 to about 1
 
@@ -57,6 +58,7 @@ class ScaledPoint(NamedTuple):
     gradient_errors: tuple[Array, ...]  # from rounding, in each leaf
     mismatch: Array  # of the values and the slopes, between here and a nearby point
     underflows: xp.Flag  # whether the cost is so small that its gradient is flushed to zero
+    variation: Array  # of the cost over a long way, which sets the lengths of free entries
     evaluations: Array | int  # that were made
 
     @staticmethod
@@ -88,15 +90,18 @@ class ScaledPoint(NamedTuple):
             evaluations += (found.products - space.free_leaves - 1) * objective.product_calls
             lengths, variation = _free_lengths(space, point, gradient, found, variation)
             problem = dataclasses.replace(problem, lengths=xp.stop_gradient(lengths))
+            if not objective.has_hessian:
+                euclidean_hessian = functools.partial(
+                    objective.difference, point, lengths=problem.lengths
+                )
         point = problem.rescale(point, -1)
         largest = space.largest([abs(g).max(initial=0) for g in problem.rescale(gradient)])
         problem = dataclasses.replace(problem, unit=_power_of_two(largest))
         scales, errors, mismatch = (), (), problem.number(0)
         if measure_scales:
-            rough, changes = (
-                problem.unit,
-                _changes_nearby(problem, problem.iterate(point, evaluation)),
-            )
+            rough = problem.unit
+            expected = variation / rough * space.size(point) if rescale_free else None
+            changes = _changes_nearby(problem, problem.iterate(point, evaluation), expected)
             largest = xp.maximum(largest, space.largest(changes[0]) * rough / space.size(point))
             unit = _power_of_two(largest)
             scales, errors, mismatch = jax.tree.map(lambda x: x * rough / unit, changes)
@@ -111,7 +116,16 @@ class ScaledPoint(NamedTuple):
         least = xp.where(objective.is_double, least_normal(np.float64), least_normal(np.float32))
         underflows = varies & (magnitude < least / _FLUSHED)
         return ScaledPoint(
-            problem, iterate, gradient, hessian, scales, errors, mismatch, underflows, evaluations
+            problem,
+            iterate,
+            gradient,
+            hessian,
+            scales,
+            errors,
+            mismatch,
+            underflows,
+            problem.number(variation),
+            evaluations,
         )
 
     @staticmethod
@@ -184,29 +198,35 @@ def _sample(problem: Problem, iterate: Iterate, distance: xp.Number) -> _Sample:
     changes = space.norms(subtract(nearby.gradient, iterate.gradient))
     rise = problem.number(nearby.value - iterate.value) / problem.unit
     mismatch = rise - space.inner(add(iterate.gradient, nearby.gradient), step) / 2
-    return _Sample(tuple(xp.where(xp.isfinite(x), x, 0) for x in changes), mismatch)
+    return _Sample(changes, mismatch)
 
 
-def _changes_nearby(problem: Problem, iterate: Iterate) -> tuple[tuple, tuple, Array]:
+def _changes_nearby(
+    problem: Problem, iterate: Iterate, expected: Array | None
+) -> tuple[tuple, tuple, Array]:
     """Return the gradient scale of each leaf, its rounding error, and the sample's mismatch.
 
-    A metric B can multiply that error by its condition number, so then it is measured too.
+    A metric B can multiply that error by its condition number, so then it is measured too. With
+    free leaves the sample may lie far off, and then the scale `expected` from the Hessian is taken.
     """
-    distance, sample = (
-        probe_distance(problem.objective),
-        functools.partial(_sample, problem, iterate),
-    )
+    distance = probe_distance(problem.objective)
+    sample = functools.partial(_sample, problem, iterate)
     errors = tuple(_CANCELLATION * problem.epsilon * normal for normal in iterate.normal_norms)
     if problem.space.amplifies:
-        distances = problem.number(
-            xp.stack([distance, 4 * problem.epsilon])
-        )  # the latter re-rounds
-        both = xp.map_rows(sample, distances, like=iterate.grad_norm)
-        errors = tuple(error + 2 * x[1] for error, x in zip(errors, both.changes, strict=True))
+        distances = xp.stack([distance, 4 * problem.epsilon])  # the latter only rounds anew
+        both = xp.map_rows(sample, problem.number(distances), like=iterate.grad_norm)
+        errors = tuple(
+            error + 2 * ratio(x[1], 1, 0) for error, x in zip(errors, both.changes, strict=True)
+        )
         found = jax.tree.map(lambda x: x[0], both)
     else:
         found = sample(distance)
-    return tuple(x / distance for x in found.changes), errors, found.mismatch
+    scales = [x / distance for x in found.changes]
+    if expected is None:
+        return tuple(ratio(x, 1, 0) for x in scales), errors, found.mismatch
+    is_near = problem.space.total(scales) < _STEEPER * problem.space.radius * expected
+    scales = [xp.where(is_near, x, ratio(expected, 1, 0)) for x in scales]
+    return tuple(scales), errors, xp.where(is_near, found.mismatch, 0)
 
 
 class _Balance(NamedTuple):
@@ -287,7 +307,7 @@ def _free_lengths(
         return space.largest([formula(*x) for x, is_free in pairs if is_free == among_free])
 
     of_constrained = largest(lambda c, g, x: c + g / x, False)
-    of_free = largest(lambda c, g, x: xp.maximum(g * ratio(g, c, 0), c * x * x), True)
+    of_free = largest(lambda c, g, x: xp.maximum(g * ratio(g, c, ratio(x, 1, 1)), c * x * x), True)
     variation = xp.where(of_constrained > 0, of_constrained, xp.maximum(of_free, variation))
     lengths = [ratio(xp.sqrt(variation), xp.sqrt(c), ratio(variation, g, x)) for c, g, x in leaves]
     rounded = each(_power_of_two, space.scale(lengths, found.weights))

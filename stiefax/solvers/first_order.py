@@ -41,7 +41,7 @@ def first_order_test(task: Task, before: SolverState) -> tuple[SolverState, Firs
         subproblem.point,
         measure_scales=task.measures_scales,
         with_hessian=task.checks_second_order,
-        variation=subproblem.variation if task.has_terms else before.gradient_scale / space.radius,
+        variation=subproblem.variation if task.has_terms else before.variation,
         budget=settings.max_evaluations - before.evaluations - task.outer.most_evaluations,
     )
     problem, iterate = local.problem, local.iterate
@@ -79,6 +79,7 @@ def first_order_test(task: Task, before: SolverState) -> tuple[SolverState, Firs
         history=recorded(before.history, is_first, 0, problem, iterate, 0, 1),
         is_hard=before.is_hard | has_stalled,
         gradient_scale=scale,
+        variation=local.variation,
         outer=outer,
     )
     reduction = xp.maximum(reduction, progress.least_reduction)

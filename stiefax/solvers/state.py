@@ -38,6 +38,7 @@ class SolverState(NamedTuple):
     is_hard: Array  # whether the last stage has taken over
     is_soft: Array  # whether the next test is to follow Newton's model, with the whole Hessian
     gradient_scale: Array  # a typical gradient norm, in the units of the cost
+    variation: Array  # the most that the cost was seen to change over a long way
     tightening: Array  # the share of the tolerance to reach before the next second-order check
     may_be_symmetric: Array  # whether the start may share a symmetry with the cost
     failed_checks: Array  # second-order checks that failed, yet found no lower value
@@ -99,6 +100,7 @@ def initial_state(task: Task, start: Vector) -> SolverState:
         is_hard=xp.FALSE,
         is_soft=xp.FALSE,
         gradient_scale=xp.astype(0, space.dtype),
+        variation=xp.astype(0, space.dtype),
         tightening=xp.astype(1, space.dtype),
         may_be_symmetric=_has_pattern(space, start) if task.checks_second_order else xp.FALSE,
         failed_checks=zero,
