@@ -202,7 +202,7 @@ def _sample(problem: Problem, iterate: Iterate, distance: xp.Number) -> _Sample:
 
 
 def _changes_nearby(
-    problem: Problem, iterate: Iterate, expected: Array | None
+    problem: Problem, iterate: Iterate, expected: xp.Number | None
 ) -> tuple[tuple, tuple, Array]:
     """Return the gradient scale of each leaf, its rounding error, and the sample's mismatch.
 

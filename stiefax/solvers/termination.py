@@ -86,7 +86,10 @@ def _ask_newtons_model(
     exact = first.is_strict & (first.is_critical | state.is_soft)
     if xp.possibly(wanted):
         budget = settings.max_evaluations - state.evaluations
-        limited = dataclasses.replace(problem, budget=budget, deadline=deadline)
+        scale = state.gradient_scale / problem.unit
+        limited = dataclasses.replace(
+            problem, gradient_scale=scale, budget=budget, deadline=deadline
+        )
         check = second_order_check(task, local._replace(problem=limited), wanted, exact, state)
 
     is_last = ~check.found_lower & (state.failed_checks >= _MOST_FAILED_CHECKS)

@@ -190,7 +190,9 @@ class DampedNewton(Iteration):
             return search, evaluations
 
         state = self.init(problem, iterate)
-        least = problem.number(ROUNDINGS * problem.epsilon)
+        # The check shifts its Hessian by about as much.
+        shift = ratio(iterate.grad_norm, problem.gradient_scale, 0)
+        least = problem.number(ROUNDINGS * problem.epsilon + shift)
         first = state.search._replace(damping=least)
         state = state._replace(search=first, radius=problem.number(math.inf))
         is_paid = problem.budget >= self.least_evaluations(problem.objective)
@@ -223,7 +225,8 @@ class DampedNewton(Iteration):
 
         # The radius follows MINPACK, and the damping falls until the next search raises it.
         shrunk = length * xp.clip(ratio(0.5, 1 - rho / 2, 0), 1 / _FACTOR, 0.5)
-        resized = xp.where(rho > _FAIR, xp.where(rho > _GOOD, 2 * length, _CREEP * radius), shrunk)
+        grown = xp.where((rho > _GOOD) & (radius < math.inf), 2 * length, _CREEP * radius)
+        resized = xp.where(rho > _FAIR, grown, shrunk)
         value = problem.number(iterate.value) / problem.unit
         least = self.system.least_damping(problem, search.terms, value)
         damping = xp.where(rho > _FAIR, xp.maximum(search.damping / _FACTOR, least), search.damping)
