@@ -6,18 +6,16 @@ reached, so a solve, its restart and `check_critical` all test a point alike.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .. import _arrays as xp
-from ..geometry.linalg import least_normal, ratio, scale
-from ..geometry.space import Lengths, Space
-from ..geometry.vectors import Operator, Vector, add, each, scrambled, subtract, zeros_like
+from ..geometry.linalg import least_normal, ratio
+from ..geometry.vectors import Operator, Vector, add, subtract
+from .lengths import free_lengths, power_of_two
 from .objective import Objective
 from .problem import UNLIMITED, Iterate, Problem
 
@@ -28,8 +26,6 @@ ACCEPTABLE = 20
 _FLUSHED = 1e-4  # of a gradient's scale: the most that underflow may take, as the step tolerance is
 _FARTHER = 16  # times the probe distance: noise seldom grows by half as much
 _STEEPER = 10  # than the Hessian says: more than its random probes could have missed
-_UNEVEN = 0.03  # over the root of its entries: a row below this share of a leaf's largest is small
-_SWEEPS = 8  # of equilibration. Each at least halves the exponent of a spread, from 1e18 to about 1
 
 
 def default_rtol(objective: Objective) -> xp.Number:
@@ -83,12 +79,11 @@ class ScaledPoint(NamedTuple):
         evaluations: Array | int = ScaledPoint.least_evaluations(objective, measure_scales)
         if rescale_free:
             hessian = problem.riemannian_hessian(point, gradient, euclidean_hessian)
-            spare = (budget - evaluations) // objective.product_calls + space.free_leaves + 1
-            found = _balanced(
-                space, xp.stop_gradient(point), lambda v: xp.stop_gradient(hessian(v)), spare
+            spare = (budget - evaluations) // objective.product_calls
+            lengths, variation, more = free_lengths(
+                space, point, gradient, hessian, variation, spare
             )
-            evaluations += (found.products - space.free_leaves - 1) * objective.product_calls
-            lengths, variation = _free_lengths(space, point, gradient, found, variation)
+            evaluations += more * objective.product_calls
             problem = dataclasses.replace(problem, lengths=xp.stop_gradient(lengths))
             if not objective.has_hessian:
                 euclidean_hessian = functools.partial(
@@ -96,14 +91,14 @@ class ScaledPoint(NamedTuple):
                 )
         point = problem.rescale(point, -1)
         largest = space.largest([abs(g).max(initial=0) for g in problem.rescale(gradient)])
-        problem = dataclasses.replace(problem, unit=_power_of_two(largest))
+        problem = dataclasses.replace(problem, unit=power_of_two(largest))
         scales, errors, mismatch = (), (), problem.number(0)
         if measure_scales:
             rough = problem.unit
             expected = variation / rough * space.size(point) if rescale_free else None
             changes = _changes_nearby(problem, problem.iterate(point, evaluation), expected)
             largest = xp.maximum(largest, space.largest(changes[0]) * rough / space.size(point))
-            unit = _power_of_two(largest)
+            unit = power_of_two(largest)
             scales, errors, mismatch = jax.tree.map(lambda x: x * rough / unit, changes)
             noise = space.total(errors) if space.amplifies else None
             problem = dataclasses.replace(problem, unit=unit, noise=noise)
@@ -162,13 +157,8 @@ class ScaledPoint(NamedTuple):
         scale = space.total(self.gradient_scales)
         bound = distance**2 * size * scale
         terms = size * (scale + space.total(iterate.normal_norms) + iterate.grad_norm)
-        noise = (
-            2
-            * _CANCELLATION
-            * problem.epsilon
-            * (abs(problem.number(iterate.value)) / problem.unit + terms)
-        )
-        mismatch = abs(self.mismatch) - noise
+        terms += abs(problem.number(iterate.value)) / problem.unit
+        mismatch = abs(self.mismatch) - 2 * _CANCELLATION * problem.epsilon * terms
 
         def is_confirmed() -> Array:
             far = _sample(problem, iterate, _FARTHER * distance)
@@ -227,96 +217,3 @@ def _changes_nearby(
     is_near = problem.space.total(scales) < _STEEPER * problem.space.radius * expected
     scales = [xp.where(is_near, x, ratio(expected, 1, 0)) for x in scales]
     return tuple(scales), errors, xp.where(is_near, found.mismatch, 0)
-
-
-class _Balance(NamedTuple):
-    """The measurement of the free leaves."""
-
-    weights: Vector  # the lengths of the entries, relative to the shortest in their leaf
-    rows: Vector  # the sizes of the Hessian's rows under those weights, since they last changed
-    curvatures: tuple[Array, ...]  # of each leaf under its weights
-    products: Array
-
-
-def _balanced(space: Space, point: Vector, hessian: Operator, budget: Array | int) -> _Balance:
-    """Measure the curvature of each free leaf, and that of all constrained ones together.
-
-    Where the entries of a leaf differ much in scale, its block of the Hessian is equilibrated by
-    Ruiz's iteration (2001). Random products estimate the rows, as in Bradley and Murray (2011).
-    """
-    leaves, count = [], 1  # the number under which each is measured
-    for stack in space.stacks:
-        numbers = count + np.arange(len(stack.members), dtype=np.int32).reshape(stack.axes)
-        leaves.append(numbers * (not stack.form.constrained))
-        count += len(stack.members) * (not stack.form.constrained)
-    spare = budget - count
-
-    def sample(number: Array, state: tuple[_Balance, Array, Array]) -> tuple:
-        (weights, rows, curvatures, products), taken, _ = state
-        chosen = [number == leaf for leaf in leaves]
-        probe = tuple(x + xp.sign(x) / 2 for x in (scrambled(x, products) for x in point))
-        probe = space.tangent(point, probe)
-        probe = space.scale(
-            chosen, space.scale([ratio(1, x, 0) for x in space.norms(probe)], probe)
-        )
-        image = each(scale, weights, hessian(each(scale, weights, probe)))
-        image = each(xp.nan_to_num, space.scale(chosen, image))
-        rows = space.map(lambda x, _: x, lambda x, y: xp.maximum(x, abs(y)), rows, image)
-        largest = space.largest([x.max(initial=0) for x in rows])
-        # Two products make a row so much smaller by chance in one leaf of a thousand.
-        is_uneven = [
-            ((x > 0) & (x < xp.astype(_UNEVEN / x.size**0.5 * largest, x.dtype))).any()
-            for x in rows
-        ]
-        going = ((taken >= 2) | xp.stack(is_uneven).any()) & (taken < 2 * _SWEEPS)
-        going &= products - number < spare
-        sweeps = going & (taken % 2 == 1)
-        swept = each(
-            lambda w, x: w * xp.sqrt(ratio(xp.astype(largest, x.dtype), x, 1)), weights, rows
-        )
-        weights = xp.select(sweeps, swept, weights)
-        rows = xp.select(going & ~sweeps, rows, zeros_like(rows))
-        curvatures = tuple(map(xp.where, chosen, space.norms(image), curvatures))
-        return _Balance(weights, rows, curvatures, products + 1), taken + 1, going
-
-    def measure(number: Array, found: _Balance) -> _Balance:
-        start = found, xp.integer(0), xp.TRUE
-        return xp.while_loop(lambda s: s[2], functools.partial(sample, number), start)[0]
-
-    ones = tuple(xp.ones_like(x.real) for x in point)
-    zeros = tuple(xp.full(stack.axes, 0, space.dtype, like=point[0]) for stack in space.stacks)
-    start = _Balance(ones, zeros_like(ones), zeros, xp.integer(0))
-    return xp.fori_loop(count, measure, start, like=point[0])
-
-
-def _free_lengths(
-    space: Space, point: Vector, gradient: Vector, found: _Balance, variation: xp.Number
-) -> tuple[Lengths, Array]:
-    """Return for each free entry the length over which the cost changes as it does in a radian.
-
-    That change, which is returned too, is the curvature of the constrained leaves. If they have
-    none, it is the most that a free leaf can bring about, but at least `variation`.
-    """
-    free = [not stack.form.constrained for stack in space.stacks]
-    slopes = space.norms(each(scale, found.weights, space.tangent(point, gradient)))
-    norms = space.norms(each(lambda w, x: scale(1 / w, x), found.weights, point))
-    leaves = list(zip(found.curvatures, slopes, norms, strict=True))
-
-    def largest(formula: Callable, among_free: bool) -> Array:
-        pairs = zip(leaves, free, strict=True)
-        return space.largest([formula(*x) for x, is_free in pairs if is_free == among_free])
-
-    of_constrained = largest(lambda c, g, x: c + g / x, False)
-    of_free = largest(lambda c, g, x: xp.maximum(g * ratio(g, c, ratio(x, 1, 1)), c * x * x), True)
-    variation = xp.where(of_constrained > 0, of_constrained, xp.maximum(of_free, variation))
-    lengths = [ratio(xp.sqrt(variation), xp.sqrt(c), ratio(variation, g, x)) for c, g, x in leaves]
-    rounded = each(_power_of_two, space.scale(lengths, found.weights))
-    return space.map(lambda _: None, lambda x: x, rounded), variation
-
-
-def _power_of_two(x: Array) -> Array:
-    """Round x ≥ 0 down to a power of two, by which division is exact. Zero gives 1."""
-    x, info = xp.stop_gradient(x), jnp.finfo(x.dtype)
-    bits = x.view(f"uint{info.bits}")
-    rounded = (bits >> int(info.nmant) << int(info.nmant)).view(x.dtype)
-    return xp.where((rounded > 0) & xp.isfinite(x), rounded, 1)

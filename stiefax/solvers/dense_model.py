@@ -39,9 +39,8 @@ class DenseModel(Model):
         identity = xp.namespace(H).eye(len(H), dtype=H.dtype)
         # The normal part of the gradient cancels in H, and leaves its rounding error there.
         normal = abs(flattened(local.euclidean_gradient, H.dtype)) / problem.unit
-        self.scales = _equilibrating(
-            abs(H) + identity * xp.where(is_free, 0, normal)[None], together
-        )
+        sizes = abs(H) + identity * xp.where(is_free, 0, normal)[None]
+        self.scales = _equilibrating(sizes, together)
         H = self.scales[:, None] * H * self.scales[None]
         self.hessian, self.is_finite = hermitian(H), xp.isfinite(H).all()
         on_normals = identity - tangent_rows(space, point, identity)
@@ -64,9 +63,8 @@ class DenseModel(Model):
     def _step(self, weights: Array) -> Vector:
         """Return the tangent vector with these weights on the eigenvectors."""
         point = self.local.iterate.point
-        return self.space.tangent(
-            point, unflattened(self.scales * matvec(self.vectors, weights), point)
-        )
+        step = unflattened(self.scales * matvec(self.vectors, weights), point)
+        return self.space.tangent(point, step)
 
     def _rounding(self, is_free: np.ndarray) -> tuple[Array, Array]:
         """Measure the error of each slope, and of the value, at points that round otherwise."""
@@ -113,19 +111,20 @@ class DenseModel(Model):
         is_soft = self.is_mostly_flat(flat, softest) & ~xp.astype(problem.objective.is_double, bool)
         blur = self.errors * xp.where(is_flat & is_soft, 1 / self.curvature_error, compliances)
         lengths = [self.relative_norm(self._step(x)) for x in (slopes * compliances, blur)]
-        is_zero = self.value <= self.rise_over(epsilon / _SPACING)
-        curved = xp.where(is_zero, 0, xp.maximum(*lengths))
+        is_zero = self.value <= (epsilon / _SPACING) ** 2 * self.variation
+        negligible = share * self.value + self.resolution**2 * self.variation + self.value_error
+        lengths.append(self.tolerances.usual * xp.sqrt(ratio(decrease, negligible, 0)))
+        curved = xp.where(is_zero, 0, xp.stack(lengths).max())
         distance = xp.where((unexplained > 0) & ~is_zero, math.inf, curved)
         # A slight slope that no step confirms may be the error of a gradient that is iterated.
         is_slight = (unexplained * size <= share * self.value) & (not space.free_leaves)
-        negligible = share * self.value + self.rise_over(self.resolution) + self.value_error
-        excess = xp.where(is_zero, 0, xp.sqrt(ratio(decrease, negligible, 0)))
 
         # The step stays within the point's size, and promises no more than the whole value.
         shift = _norm(slopes) / size
         of_flat = xp.maximum(shift, ratio(unexplained**2, 2 * self.value, 0))
         newton = -slopes * ratio(1, xp.where(is_flat, of_flat, abs(curvatures) + shift), 0)
-        is_indefinite = (curvatures[0] < -floor) & ~((distance > step_tolerance) | (excess > 1))
+        curves_down = curvatures[0] < -floor
+        is_indefinite = curves_down & ~((distance > step_tolerance) & (shift > 0))
         lowest = self._step(xp.set_at(xp.zeros_like(slopes), 0, 1))
         return Prediction(
             direction=xp.select(is_indefinite, lowest, self._step(newton)),
@@ -137,8 +136,9 @@ class DenseModel(Model):
             is_regular=~is_flat.any(),
             distance=distance,
             bound=distance,
-            fallback=xp.where(is_slight, curved, distance),
-            excess=excess,
+            fallback=xp.where(
+                curves_down & ~is_indefinite, math.inf, xp.where(is_slight, curved, distance)
+            ),
             typical=_norm(matvec(self.hessian, generic) / self.scales),
             evaluations=xp.integer(self.evaluations(problem.objective)),
             is_finite=self.is_finite,

@@ -29,7 +29,7 @@ _LONGEST = 0.5  # of Newton's step, relative to a leaf: no model holds further
 # size, so it gets that tolerance itself.
 _SHARE = 1e-6, 1e-3
 FEW_DIMENSIONS = 20  # up to which both runs are cheap to finish
-_ZERO = 10  # roundings of the point, within whose effect a value counts as zero
+_ZERO = 10  # times the tolerance or the rounding: an error of the point that leaves a value zero
 
 
 class _Run(NamedTuple):
@@ -91,7 +91,6 @@ class KrylovModel(Model):
         limits, budget = self.limits, budget // problem.objective.product_calls
         probe = space.generic_tangent(iterate.point)
         slope = self.relative_norm(self.displacement(iterate.gradient))
-        variation = self.rise_over(1)
         noise: xp.Number = 0.0
         if problem.noise is not None:  # a metric's, which Newton's step would chase in vain
             noise = ratio(problem.noise / 2, space.total(self.local.gradient_scales), 0)
@@ -105,11 +104,9 @@ class KrylovModel(Model):
             start = start._replace(going=is_probe | (start.square > 0))
             limit = xp.minimum(xp.where(is_probe, *limits), budget - last.products)
             target = xp.minimum(_REDUCTION * slope, step_tolerance * self._softest(last) / 2)
-            of_decrease = xp.sqrt(self._negligible_decrease * last.softest / variation)
-            target = xp.minimum(
-                target, xp.minimum(self._negligible_gain(last) / variation, of_decrease) / 2
-            )
-            target = xp.maximum(target, noise)
+            decrease, gain = (x / self.variation for x in self._negligible(last))
+            enough = xp.minimum(xp.sqrt(decrease * last.softest), gain) / 2
+            target = xp.maximum(xp.minimum(target, enough), noise)
             return last, xp.while_loop(
                 lambda s: s.going & (s.products < limit) & problem.has_time(),
                 lambda s: self._step(s, is_probe, target),
@@ -121,14 +118,12 @@ class KrylovModel(Model):
         lowest = xp.select(first.curvature <= 0, first, second)
         is_indefinite = lowest.curvature < 0
         left = self.relative_norm(self.displacement(second.residual))
-        distance = self.relative_norm(second.position) + left / xp.minimum(
-            first.softest, second.softest
-        )
+        left /= xp.minimum(first.softest, second.softest)
+        distance = self.relative_norm(second.position) + left
         distance *= xp.where(self._may_hide(first), _HIDDEN, 1)
-        distance, bound = (
-            xp.where(second.curvature < 0, math.inf, distance),
-            slope / self._softest(first),
-        )
+        of_decrease = self.tolerances.usual * self._excess(first, second)
+        distance = xp.where(second.curvature < 0, math.inf, xp.maximum(distance, of_decrease))
+        bound = xp.maximum(slope / self._softest(first), of_decrease)
         is_flat = ~self._is_curved(first) & (self.relative_norm(first.position) > SOFT)
         return Prediction(
             direction=xp.select(is_indefinite, lowest.direction, second.position),
@@ -141,7 +136,6 @@ class KrylovModel(Model):
             distance=distance,
             bound=bound,
             fallback=xp.minimum(distance, bound),
-            excess=self._excess(first, second),
             typical=first.first_image,
             evaluations=(first.products + second.products) * problem.objective.product_calls,
             is_finite=xp.isfinite(first.curvature + second.curvature),
@@ -166,28 +160,6 @@ class KrylovModel(Model):
         pairs = zip(self.space.norms(gradient), self.sizes, strict=True)
         return self.space.total([slope * size for slope, size in pairs])
 
-    @property
-    def _share(self) -> Array:
-        problem = self.local.problem
-        share = xp.where(problem.objective.is_double, *_SHARE)
-        return problem.number(default_rtol(problem.objective) if self.space.free_leaves else share)
-
-    @property
-    def _is_zero(self) -> Array:
-        """Whether the value is so near zero that it is taken to hide no decrease.
-
-        In float64 it may be what the tolerance leaves, but less with free leaves, whose offsets add
-        to their size.
-        """
-        problem, has_free = self.local.problem, self.space.free_leaves > 0
-        is_double, in_double = (
-            problem.objective.is_double,
-            problem.epsilon ** (2 / 3 if has_free else 1 / 2),
-        )
-        distance = xp.where(is_double, in_double, _ZERO * problem.epsilon) + self.resolution
-        is_trusted = (is_double & (not has_free)) | self.is_last_resort
-        return (self.value <= self.rise_over(distance)) & is_trusted
-
     def _excess(self, probe: _Run, newton: _Run) -> Array:
         """Compare Newton's decrement, and the slope that it leaves, with what is negligible."""
         space, gradient, residual = self.space, self.local.iterate.gradient, newton.residual
@@ -195,34 +167,41 @@ class KrylovModel(Model):
         unexplained = xp.minimum(self._gain(remainder), self._gain(gradient))
         further = space.inner(residual, self.displacement(residual)) / probe.softest
         decrease = xp.minimum(further, unexplained) - space.inner(gradient, newton.position) / 2
-        of_decrease = xp.sqrt(xp.maximum(decrease, 0) / self._negligible_decrease)
-        return xp.maximum(of_decrease, ratio(unexplained, self._negligible_gain(probe), 0))
+        negligible = self._negligible(probe)
+        of_decrease = xp.sqrt(xp.maximum(decrease, 0) / negligible[0])
+        return xp.maximum(of_decrease, ratio(unexplained, negligible[1], 0))
 
-    @property
-    def _negligible_decrease(self) -> Array:
-        rounding = self.rise_over(self.local.problem.epsilon)
-        return xp.where(self._is_zero, math.inf, self._share * self.value + rounding)
-
-    def _negligible_gain(self, probe: _Run) -> Array:
-        """Return the `_gain` that may be left, after this probe."""
-        space, problem = self.space, self.local.problem
-        is_suspect = ~self._is_curved(probe) & self.is_mostly_flat(probe.position, probe.softest)
-        share = xp.where(is_suspect | (space.dimension <= FEW_DIMENSIONS), 0, self._share)
+    def _negligible(self, probe: _Run) -> tuple[Array, Array]:
+        """Return the decrease that the model may promise, and the `_gain` that it may leave."""
+        space, problem, value = self.space, self.local.problem, self.value
+        is_double, rtol = problem.objective.is_double, default_rtol(problem.objective)
+        share = problem.number(rtol if space.free_leaves else xp.where(is_double, *_SHARE))
+        is_regular = self._is_spent(probe.position) & (probe.products > 0)
+        # A value that is zero to the tolerance is taken to hide no decrease. That tolerance is less
+        # for free leaves, whose offsets add to their size, and where float32 leaves room for doubt.
+        is_tolerated = (is_regular | is_double) & (not space.free_leaves)
+        zero = xp.where(is_double, problem.epsilon ** (2 / 3), _ZERO * problem.epsilon)
+        zero = xp.where(is_tolerated, _ZERO * rtol, zero) + self.resolution
+        is_zero = (value <= zero**2 * self.variation) & (is_tolerated | self.is_last_resort)
         pairs = zip(self.local.gradient_errors, self.sizes, strict=True)
         rounding = space.total([error * size for error, size in pairs])
         if self.is_last_resort:  # that of Jᵀr, which the whole Hessian would measure
-            rounding += xp.sqrt(self.value) * xp.sqrt(self.rise_over(problem.epsilon))
-        is_moot = self._is_zero | (self._is_spent(probe.position) & (probe.products > 0))
-        return xp.where(is_moot, math.inf, share * self.value + rounding)
+            rounding += problem.epsilon * xp.sqrt(value) * xp.sqrt(self.variation)
+        is_suspect = True if space.dimension <= FEW_DIMENSIONS else self._is_suspect(probe)
+        return (
+            xp.where(is_zero, math.inf, share * value + problem.epsilon**2 * self.variation),
+            xp.where(
+                is_zero | is_regular, math.inf, xp.where(is_suspect, 0, share * value) + rounding
+            ),
+        )
+
+    def _is_suspect(self, probe: _Run) -> Array:
+        return ~self._is_curved(probe) & self.is_mostly_flat(probe.position, probe.softest)
 
     def _may_hide(self, probe: _Run) -> Array:
         """Tell whether what seems flat may only be too soft for float32 to show."""
         is_single = xp.where(self.local.problem.objective.is_double, xp.FALSE, xp.TRUE)
-        if not xp.possibly(is_single):
-            return xp.FALSE
-        return (
-            is_single & ~self._is_curved(probe) & self.is_mostly_flat(probe.position, probe.softest)
-        )
+        return is_single & self._is_suspect(probe) if xp.possibly(is_single) else xp.FALSE
 
     def _softest(self, probe: _Run) -> Array:
         return xp.where(self._may_hide(probe), self.local.problem.epsilon / _HIDDEN, probe.softest)

@@ -19,8 +19,22 @@ SOFT = 1e-3  # of the typical curvature: below this, higher derivatives may domi
 _MANY_ROWS = 8  # from which a leaf is unlikely to be flat in most directions by symmetry
 
 
+class _StepTolerances(NamedTuple):
+    """Distances to the minimum, relative to the size of a leaf."""
+
+    usual: float
+    of_start: float  # looser, so that a solution passes again
+    acceptable: float  # if no method gets nearer
+
+
+_IN_FLOAT64, _IN_FLOAT32 = _StepTolerances(1e-4, 1e-3, 1e-2), _StepTolerances(1e-3, 3e-3, 3e-3)
+
+
 class Prediction(NamedTuple):
-    """Distances are relative to a leaf's size, in the leaf where they are largest."""
+    """Distances are relative to a leaf's size, in the leaf where they are largest.
+
+    A promised decrease that is just negligible counts as a distance of the usual tolerance.
+    """
 
     direction: Vector  # of negative curvature if `is_indefinite`, and otherwise Newton's step
     is_indefinite: Array
@@ -32,7 +46,6 @@ class Prediction(NamedTuple):
     distance: Array  # to the model's minimum
     bound: Array  # on that distance, if nothing but flat directions is softer than what was seen
     fallback: Array  # the distance to believe once no step has found a lower point
-    excess: Array  # the root of the promised decrease over one that is negligible
     typical: Array  # ‖Hz‖ for the z that `Space.generic_tangent` gives
     evaluations: Array
     is_finite: Array
@@ -43,12 +56,20 @@ class Model(abc.ABC):
         """An error of the point up to its `resolution`, as a share of each entry, is negligible."""
         problem, iterate = local.problem, local.iterate
         self.local, self.space, self.resolution = local, problem.space, resolution
+        self.tolerances = xp.select(problem.objective.is_double, _IN_FLOAT64, _IN_FLOAT32)
         self.sizes = self.space.sizes(iterate.point)
         self.value = abs(problem.number(iterate.value)) / problem.unit
+        # The typical rise of the cost if each entry moves by its own size. A free leaf that tends
+        # to zero has no such scale, so its unit counts too, very little.
+        leaves = zip(
+            local.gradient_scales, self.space.norms(iterate.point), self.sizes, strict=True
+        )
+        rises = [x * size * (norm / size + problem.epsilon) ** 2 for x, norm, size in leaves]
+        self.variation = self.space.total(rises)
 
     @abc.abstractmethod
     def predict(self, budget: Array, step_tolerance: Array) -> Prediction:
-        """Spend at most about so many evaluations."""
+        """Spend at most about so many evaluations. The tolerance may be infinite."""
 
     def corrected(self, trial: Trial, budget: Array) -> Trial:
         """Return a trial point that is lower, if the model can suggest one."""
@@ -57,19 +78,6 @@ class Model(abc.ABC):
     def relative_norm(self, vector: Vector) -> Array:
         pairs = zip(self.space.inners(vector, vector), self.sizes, strict=True)
         return xp.sqrt(self.space.largest([square / size**2 for square, size in pairs]))
-
-    def rise_over(self, distance: xp.Number) -> Array:
-        """Return the typical rise of the cost if each entry moves by this share of itself.
-
-        A free leaf that tends to zero has no such scale, so its size counts too, very little.
-        """
-        space, local = self.space, self.local
-        leaves = zip(
-            local.gradient_scales, space.norms(local.iterate.point), self.sizes, strict=True
-        )
-        least = local.problem.epsilon
-        rises = [scale * size * (norm / size + least) ** 2 for scale, norm, size in leaves]
-        return distance**2 * space.total(rises)
 
     def is_mostly_flat(self, flat: Vector, softest: Array) -> Array:
         """Tell whether what seems flat may only be soft, given that part of a generic vector.

@@ -20,7 +20,7 @@ from ..objectives.problem import UNLIMITED, Iterate
 from ..objectives.scaling import ScaledPoint, default_rtol, probe_distance
 from .dense_model import DenseModel
 from .krylov_model import FEW_DIMENSIONS, KrylovModel
-from .model import Model, Prediction
+from .model import SOFT, Model, Prediction
 from .state import SolverState
 from .status import Cause
 from .task import Task
@@ -32,17 +32,6 @@ _FLAT_STEP = 0.1  # long enough for a cubic or quartic term to show in float32
 _MOST_SAMPLES = 12  # of the gradient around a kink: each can uncover one more of its faces
 _MOST_NORMAL = 30  # times the gradient scale, at which the error of differences is the tolerance
 _MOST_PRODUCTS = 5000  # of a run of conjugate gradients: enough for a condition number of 1e6
-
-
-class _StepTolerances(NamedTuple):
-    """Distances to the minimum, relative to the size of a leaf."""
-
-    usual: float
-    of_start: float  # looser, so that a solution passes again
-    acceptable: float  # if no method gets nearer
-
-
-_IN_FLOAT64, _IN_FLOAT32 = _StepTolerances(1e-4, 1e-3, 1e-2), _StepTolerances(1e-3, 3e-3, 3e-3)
 
 
 class CheckOutcome(NamedTuple):
@@ -115,22 +104,23 @@ def is_near_critical(local: ScaledPoint) -> Array:
     It is as lenient as the check is with a solve that can get no nearer.
     """
     problem, space, iterate = local.problem, local.problem.space, local.iterate
-    tolerances = xp.select(problem.objective.is_double, _IN_FLOAT64, _IN_FLOAT32)
-    resolution = 10 * default_rtol(problem.objective)  # which methods without the check attain
+    # Methods without the check leave about so much. Constrained leaves need only a short step.
+    resolution = 10 * default_rtol(problem.objective) if space.free_leaves else SOFT
     model: Model
     if space.real_entries <= TINY:
         model = DenseModel(local, resolution)
     else:
         gain = iterate.grad_norm * space.size(iterate.point) * problem.unit
-        most = xp.where(gain > tolerances.usual * abs(iterate.value), _MOST_PRODUCTS, 0)
-        is_differenced = not problem.objective.has_hessian
-        model = KrylovModel(
-            local, (xp.integer(0), xp.integer(most)), None, is_differenced, True, resolution
+        most = xp.where(
+            gain > default_rtol(problem.objective) ** 0.5 * abs(iterate.value), _MOST_PRODUCTS, 0
         )
-    found = model.predict(xp.integer(UNLIMITED), problem.number(tolerances.usual))
-    error = xp.maximum(found.distance, tolerances.usual * found.excess if space.free_leaves else 0)
+        limits = xp.integer(0), xp.integer(most)
+        model = KrylovModel(
+            local, limits, None, not problem.objective.has_hessian, True, resolution
+        )
+    found = model.predict(xp.integer(UNLIMITED), problem.number(model.tolerances.usual))
     is_unknown = ~found.is_finite | found.is_indefinite | (found.evaluations == 0)
-    return (error <= 2 * tolerances.acceptable) | is_unknown
+    return (found.distance <= 2 * model.tolerances.acceptable) | is_unknown
 
 
 def _may_jump(local: ScaledPoint) -> bool:
@@ -155,13 +145,10 @@ def _check(
     model: Model, wanted: Array, exact: Array, state: SolverState, budget: Array
 ) -> CheckOutcome:
     local, problem = model.local, model.local.problem
-    tolerances = xp.select(problem.objective.is_double, _IN_FLOAT64, _IN_FLOAT32)
+    tolerances = model.tolerances
     tolerance = problem.number(xp.where(state.steps == 0, tolerances.of_start, tolerances.usual))
-    found = model.predict(budget, tolerance)
-    # A decrease that is just negligible counts as a step that is just short enough.
-    lengths = found.distance, found.bound, found.fallback
-    distance, bound, fallback = (xp.maximum(x, tolerances.usual * found.excess) for x in lengths)
-    is_far = (distance > tolerance) & exact
+    found = model.predict(budget, xp.where(exact, tolerance, np.inf))
+    is_far, is_unsure = (found.distance > tolerance) & exact, found.bound > tolerance
     is_over_budget = found.evaluations + problem.objective.product_calls > budget
 
     order = np.arange(_TRIALS)
@@ -171,7 +158,7 @@ def _check(
 
     def try_next(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
         index, spare = xp.integer(carry[0].argmax()), budget - carry[1].evaluations
-        trial = _try_model_step(model, found, bound > tolerance, index, spare)
+        trial = _try_model_step(model, found, is_unsure, index, spare)
         return carry[0] & (order.astype(np.int32) != index), carry[1].after(*trial)
 
     search = xp.while_loop(
@@ -182,10 +169,10 @@ def _check(
     if _may_jump(local):
         search = _sample_gradients(local, found, may_try & ~search.moved, search)
     is_complete = ~is_over_budget & problem.has_time()
-    is_near = ~is_far | (bound <= tolerance) | ~found.is_finite
+    is_near = ~is_far | ~is_unsure | ~found.is_finite
     return CheckOutcome(
         passed=is_near & ~search.moved & is_complete,
-        is_acceptable=fallback <= tolerances.acceptable,
+        is_acceptable=found.fallback <= tolerances.acceptable,
         is_complete=is_complete,
         is_over_budget=is_over_budget,
         cause=xp.first_of(
@@ -199,7 +186,7 @@ def _check(
         found_lower=search.found_lower,
         iterate=search.iterate,
         step_size=search.step_size,
-        shortfall=xp.where(found.is_indefinite & search.moved, 0, distance / tolerance),
+        shortfall=xp.where(found.is_indefinite & search.moved, 0, found.distance / tolerance),
         evaluations=search.evaluations,
     )
 

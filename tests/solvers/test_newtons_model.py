@@ -220,3 +220,13 @@ def test_leaves_of_every_form_under_strict_promotion(rng, by_squares, strict):
     result, is_critical = solved((best[0] + 0.2, np.zeros(2, complex), np.zeros(3)))
     assert result.converged and is_critical
     jax.tree.map(assert_allclose, result.point, (*best[:2], 1 / units))
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-3])
+def test_a_saddle_of_free_entries_is_left_from_beside_it(rtol):
+    def cost(x):
+        return 1 + (x[0] - 1) ** 2 + ((x[1] - 1e6) ** 2 - 1) ** 2
+
+    for error in 0, 1e-9, 1e-4, 3e-3:
+        result = sx.minimize(cost, np.array([1 + error, 1e6]), constrained=False, rtol=rtol)
+        assert result.converged and result.value < 1.9
