@@ -125,6 +125,8 @@ class DenseModel(Model):
         newton = -slopes * ratio(1, xp.where(is_flat, of_flat, abs(curvatures) + shift), 0)
         curves_down = curvatures[0] < -floor
         is_indefinite = curves_down & ~((distance > step_tolerance) & (shift > 0))
+        fallback = xp.where(is_slight, curved, distance)
+        fallback = xp.where(curves_down & ~is_indefinite, math.inf, fallback)
         lowest = self._step(xp.set_at(xp.zeros_like(slopes), 0, 1))
         return Prediction(
             direction=xp.select(is_indefinite, lowest, self._step(newton)),
@@ -136,9 +138,7 @@ class DenseModel(Model):
             is_regular=~is_flat.any(),
             distance=distance,
             bound=distance,
-            fallback=xp.where(
-                curves_down & ~is_indefinite, math.inf, xp.where(is_slight, curved, distance)
-            ),
+            fallback=xp.where(self.value <= epsilon**2 * self.variation, 0, fallback),
             typical=_norm(matvec(self.hessian, generic) / self.scales),
             evaluations=xp.integer(self.evaluations(problem.objective)),
             is_finite=self.is_finite,
