@@ -48,7 +48,7 @@ def least_squares(
 ) -> Result:
     """Minimise ½Σ s²ρ(|r|²/s²) over the entries r of `residual(x, *args)`, with s = `f_scale`.
 
-    It takes the steps of Levenberg and Marquardt (Nocedal and Wright, section 10.3), with a dense
+    It takes the steps of Levenberg and Marquardt in a trust region (Moré, 1978), with a dense
     or a sparse matrix as `Newton` does. If neither is affordable, or JAX can differentiate the
     residual only in reverse mode, it takes those of `AdaptiveLBFGS`. Derivatives pass through it
     as through `minimize`.

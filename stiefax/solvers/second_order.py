@@ -52,8 +52,8 @@ class CheckOutcome(NamedTuple):
     @staticmethod
     def skipped(iterate: Iterate) -> "CheckOutcome":
         yes, no, zero = xp.TRUE, xp.FALSE, xp.astype(0, iterate.grad_norm.dtype)
-        none = xp.integer(0)
-        return CheckOutcome(yes, yes, yes, no, none, no, no, iterate, zero, zero, none)
+        cause, none = xp.integer(Cause.GRADIENT_ONLY.value), xp.integer(0)
+        return CheckOutcome(yes, yes, yes, no, cause, no, no, iterate, zero, zero, none)
 
 
 class _Search(NamedTuple):

@@ -55,6 +55,7 @@ class Cause(enum.IntEnum):
     REGULAR = 11
     SINGULAR = 12
     MAYBE_SINGULAR = 13
+    GRADIENT_ONLY = 14
     # Added to any other if the cost may not be smooth. As a static field, it would keep the results
     # of two costs from being stacked.
     KINKS = 64
@@ -62,7 +63,7 @@ class Cause(enum.IntEnum):
 
 _GO_ON = "continue from result.point, or try another method or a preconditioner."
 _STATUSES = {
-    Status.CONVERGED: "Converged: the gradient is within the tolerance. Nothing else was checked.",
+    Status.CONVERGED: "Converged: the gradient is within the tolerance.",
     Status.MAX_STEPS: f"Reached max_steps before the tolerance. Raise max_steps, {_GO_ON}",
     Status.STALLED: (
         "Stalled: no step makes progress. If grad_norm is small, {rounding}. "
@@ -119,6 +120,9 @@ _CAUSES = {
     (Status.CONVERGED, Cause.SINGULAR): (
         f"{_AGREES} The Hessian is singular, as a symmetry of the cost makes it. If "
         "the cost has none, centre or scale the data."
+    ),
+    (Status.CONVERGED, Cause.GRADIENT_ONLY): (
+        "Converged: the gradient is within the tolerance. Nothing else was checked."
     ),
     (Status.CONVERGED, Cause.NO_SADDLE): (
         "Converged: the gradient is within the tolerance, and no negative curvature was found. "

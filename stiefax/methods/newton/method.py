@@ -17,8 +17,8 @@ class Newton(Method):
 
     The sparsity is read off the traced cost, and the matrix comes from one Hessian product for each
     colour of its columns. Far from a solution it leaves out the curvature of the manifold, which
-    for a sum of squares gives the method of Gauss and Newton. Steps are accepted by the true cost.
-    See Nocedal and Wright, sections 3.4, 8.1 and 10.3.
+    for a sum of squares gives the method of Gauss and Newton. Steps stay in a trust region, and
+    are accepted by the true cost. See Nocedal and Wright, sections 3.4, 8.1 and 10.3.
 
     A solve raises a `ValueError` at once if the factor would not fit in memory.
 
