@@ -214,6 +214,7 @@ def _changes_nearby(
     scales = [x / distance for x in found.changes]
     if expected is None:
         return tuple(ratio(x, 1, 0) for x in scales), errors, found.mismatch
-    is_near = problem.space.total(scales) < _STEEPER * problem.space.radius * expected
+    most = _STEEPER * problem.space.radius * ratio(expected, 1, np.inf)
+    is_near = problem.space.total(scales) < most
     scales = [xp.where(is_near, x, ratio(expected, 1, 0)) for x in scales]
     return tuple(scales), errors, xp.where(is_near, found.mismatch, 0)

@@ -99,16 +99,17 @@ class DenseModel(Model):
         floor = self.curvature_error + _MARGIN * steepness / size
         is_flat = abs(curvatures) <= floor
         compliances = xp.where(is_flat, 0, 1 / abs(curvatures))
-        of_orbit = _MARGIN * (slopes**2 * compliances).sum() + epsilon * self.value
+        flat = self._step(xp.where(is_flat, vecmat(generic, self.vectors), 0))
+        is_suspect = self.is_mostly_flat(flat, ratio(1, compliances.max(), 1))
+        unseen = xp.where(is_suspect, 0, epsilon * self.value)  # a decrease that no value shows
+        of_orbit = _MARGIN * (slopes**2 * compliances).sum() + unseen
         of_point = epsilon * abs(curvatures) * vecmat(self.magnitudes, abs(self.vectors))
         errors = _MARGIN * (self.errors + epsilon * steepness) + of_point
         slopes = xp.where(abs(slopes) > errors + xp.where(is_flat, of_orbit / size, 0), slopes, 0)
         unexplained = _norm(xp.where(is_flat, slopes, 0))
         decrease = (slopes**2 * compliances).sum() / 2
 
-        flat = self._step(xp.where(is_flat, vecmat(generic, self.vectors), 0))
-        softest = ratio(1, compliances.max(), 1)
-        is_soft = self.is_mostly_flat(flat, softest) & ~xp.astype(problem.objective.is_double, bool)
+        is_soft = is_suspect & ~xp.astype(problem.objective.is_double, bool)
         blur = self.errors * xp.where(is_flat & is_soft, 1 / self.curvature_error, compliances)
         lengths = [self.relative_norm(self._step(x)) for x in (slopes * compliances, blur)]
         is_zero = self.value <= (epsilon / _SPACING) ** 2 * self.variation
@@ -117,7 +118,8 @@ class DenseModel(Model):
         curved = xp.where(is_zero, 0, xp.stack(lengths).max())
         distance = xp.where((unexplained > 0) & ~is_zero, math.inf, curved)
         # A slight slope that no step confirms may be the error of a gradient that is iterated.
-        is_slight = (unexplained * size <= share * self.value) & (not space.free_leaves)
+        is_slight = (unexplained * size <= share * self.value) & ~is_suspect
+        is_slight &= not space.free_leaves
 
         # The step stays within the point's size, and promises no more than the whole value.
         shift = _norm(slopes) / size

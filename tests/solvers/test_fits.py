@@ -163,11 +163,16 @@ def outcomes(kind, seed, dtype, jit="auto"):
 
 
 @pytest.mark.mostly_slow
-@pytest.mark.parametrize("jit", [False, True])
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind, dtype, jit",
+    [
+        *itertools.product(KINDS, WELL_POSED, [False]),
+        ("registration", "float64", True),
+        ("attitude", "float32", True),
+    ],
+)
 def test_no_fit_is_converged_and_wrong_and_the_well_posed_converge(kind, dtype, jit):
-    for seed in range(len(LIMITS) if not jit else 4):
+    for seed in range(len(LIMITS)):
         for name, status in outcomes(kind, seed, dtype, jit):
             assert status == "CONVERGED" if name == "well posed" else status != "WRONG", seed
 

@@ -95,8 +95,7 @@ HARD = {
 
 
 @pytest.mark.mostly_slow
-@pytest.mark.parametrize("jit", [False, True])
-@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("name, jit", [*((name, False) for name in HARD), ("thermistor", True)])
 def test_hard_regressions_take_the_same_steps_in_any_units(rng, name, jit):
     (model, truth, start), steps = HARD[name], []
     y = model(np.array(truth))

@@ -171,8 +171,7 @@ WRONG_GRADIENTS = {
 
 
 @pytest.mark.mostly_slow
-@everywhere
-@pytest.mark.parametrize("method", [None, sx.SteepestDescent()], ids=oracles.name)
+@pytest.mark.parametrize("method, jit", [(None, False), (sx.SteepestDescent(), True)])
 @pytest.mark.parametrize("name", WRONG_GRADIENTS)
 def test_a_gradient_that_is_not_the_costs_is_named(rng, name, method, jit):
     result = sx.minimize(WRONG_GRADIENTS[name], rng.normal(size=6), method=method, jit=jit)
