@@ -169,7 +169,7 @@ class KrylovModel(Model):
         decrease = xp.minimum(further, unexplained) - space.inner(gradient, newton.position) / 2
         negligible = self._negligible(probe)
         of_decrease = xp.sqrt(xp.maximum(decrease, 0) / negligible[0])
-        return xp.maximum(of_decrease, ratio(unexplained, negligible[1], 0))
+        return xp.maximum(of_decrease, xp.where(unexplained > 0, unexplained / negligible[1], 0))
 
     def _negligible(self, probe: _Run) -> tuple[Array, Array]:
         """Return the decrease that the model may promise, and the `_gain` that it may leave."""

@@ -133,9 +133,11 @@ def is_wrong(fit, point, dtype):
         terms = fit.args[2] * fit.args[1]
         if is_double and turned_by(fit, point) > 1e-2:
             return True
-        if fit.residual is turned and turned_by(fit, point) < (1e-7 if is_double else 1e-3):
-            return False  # where the minimum is zero, no point is within a share of it
     rounding = 10 * np.finfo(dtype).eps * np.linalg.norm(terms)
+    # No point is within a share of a minimum of zero, so there the promised step must hold.
+    is_zero = fit.residual is turned and least < rounding
+    if is_zero and turned_by(fit, point) < (1e-4 if is_double else 1e-3):
+        return False
     return found > least * (1 + (1e-6 if is_double else 1e-3)) + rounding
 
 
@@ -175,6 +177,10 @@ def test_no_fit_is_converged_and_wrong_and_the_well_posed_converge(kind, dtype, 
     for seed in range(len(LIMITS)):
         for name, status in outcomes(kind, seed, dtype, jit):
             assert status == "CONVERGED" if name == "well posed" else status != "WRONG", seed
+
+
+def test_a_leaf_that_seems_flat_in_most_directions_is_not_passed_unexamined():
+    assert "WRONG" not in {status for _, status in outcomes("60 columns", 13, "float32", False)}
 
 
 @pytest.mark.parametrize("by_squares", [False, True])
