@@ -181,7 +181,9 @@ class KrylovModel(Model):
         # for free leaves, whose offsets add to their size, and where float32 leaves room for doubt.
         is_tolerated = (is_regular | is_double) & (not space.free_leaves)
         zero = xp.where(is_double, problem.epsilon ** (2 / 3), _ZERO * problem.epsilon)
-        zero = xp.where(is_tolerated, _ZERO * rtol, zero) + self.resolution
+        zero = (
+            xp.where(is_tolerated, xp.where(is_double, _ZERO * rtol, rtol), zero) + self.resolution
+        )
         is_zero = (value <= zero**2 * self.variation) & (is_tolerated | self.is_last_resort)
         pairs = zip(self.local.gradient_errors, self.sizes, strict=True)
         rounding = space.total([error * size for error, size in pairs])
