@@ -25,6 +25,7 @@ _SWEEPS = 6  # of Ruiz's equilibration (2001), after the rough one that `ScaledP
 _SAMPLES = 4  # of the rounding error
 _MARGIN = 4  # over the largest of those: rounding exceeds it in about one case of a thousand
 _SPACING = 16  # of the samples, in ε: enough to change how every sum rounds
+_MOST_HIDDEN = 300  # negligible decreases: with the margin, below a millionth of a float64 value
 _MOST_CORRECTIONS = 30  # of a trial step. Each at least halves the gradient
 
 
@@ -116,6 +117,11 @@ class DenseModel(Model):
         negligible = share * self.value + self.resolution**2 * self.variation + self.value_error
         lengths.append(self.tolerances.usual * xp.sqrt(ratio(decrease, negligible, 0)))
         curved = xp.where(is_zero, 0, xp.stack(lengths).max())
+        # A slope within its rounding error can still be worth much where the curvature is slight.
+        is_curved = abs(curvatures) > _MARGIN * self.curvature_error
+        hidden = xp.where(is_curved, errors**2 / abs(curvatures), 0).sum() / 2
+        is_blurred = (xp.minimum(hidden, self.value) > _MOST_HIDDEN * negligible) & ~is_zero
+        curved = xp.where(is_blurred, math.inf, curved)
         distance = xp.where((unexplained > 0) & ~is_zero, math.inf, curved)
         # A slight slope that no step confirms may be the error of a gradient that is iterated.
         is_slight = (unexplained * size <= share * self.value) & ~is_suspect

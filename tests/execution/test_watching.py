@@ -102,6 +102,7 @@ def test_an_interrupt_carries_the_last_point():
 INTERRUPTED = """
 import os, signal, threading, time, jax, jax.numpy as jnp, numpy as np, stiefax as sx
 A = np.random.default_rng(0).normal(size=(300, 300)).astype("f4")
+D = np.diag(np.geomspace(1, 1e-6, 300, dtype="f4"))  # on which no solve stalls before the signal
 cost = lambda U, A: jnp.sum(U * (A @ U))
 shapes = jax.ShapeDtypeStruct((), "f4"), jax.ShapeDtypeStruct((300, 5), "f4")
 slow = lambda U: (time.sleep(0.05), np.sum(U * (A @ U)), (A + A.T) @ U)[1:]
@@ -123,7 +124,7 @@ except KeyboardInterrupt as interrupt:
 @pytest.mark.parametrize(
     "call, warm_up",
     [
-        ("sx.minimize(cost, A[:, :5], A", 300),
+        ("sx.minimize(cost, A[:, :5], D", 300),
         ("sx.minimize(on_host, A[:, :5], A", 1),
         pytest.param("sx.multistart(cost, A.reshape(-1, 300, 5), A", 300, marks=pytest.mark.slow),
         pytest.param(
