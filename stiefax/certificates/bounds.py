@@ -4,63 +4,42 @@ Adding η(‖X‖² − m), for m columns, changes nothing on the manifold, and 
 above −λ_min(S). Its minimum is then f − ¼⟨b, (S + η)⁻¹b⟩, with b = grad f + 2ηU.
 """
 
-import functools
-import warnings
-
 import numpy as np
 import scipy.optimize
 from scipy import sparse
-from scipy.sparse.linalg import lobpcg
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from ..geometry.linalg import hermitian
-from ..geometry.space import Space
-from ..geometry.variables import without_metrics
-from ..methods.newton.selection import ROW_ENTRIES
-from ..objectives.objective import Objective
-from ..sparse.coordinates import right_multiplication, rows_as_blocks
-from ..sparse.factorisation import MOST_FILL, Factor, Ordering
-from ..sparse.hessian import SparseHessian, sparse_hessian
-from .lagrangian import Lagrangian, Multipliers, Reduced
+from ..sparse.coordinates import right_multiplication
+from ..sparse.factorisation import Factor
+from .lagrangian import Lagrangian, Multipliers
 from .multipliers import best_multipliers
 
-_DENSE = 1000  # real entries, up to which an eigendecomposition takes a fraction of a second
-_MOST_FREE = 2000  # entries that can be eliminated without a sparse factorisation
-_MOST_OPERATIONS = 4e9  # of a factorisation, beyond which products are faster
-_MOST_ITERATIONS = 5000  # of LOBPCG
-# Its residual must be this far below what would do. An eigenvalue that it has missed would show in
-# the residual, unless the random start had next to no part along it.
+_BASIS, _MOST_RESTARTS = 40, 500  # of the Lanczos method: about 10,000 products
+_ROUGH = 1e-4  # the relative residual of the eigenvectors from which multipliers are sought
+# That of the lowest must be this far below what would do. An eigenvalue that has been missed would
+# show in it, unless the random start had next to no part along it.
 _CAUTION = 100
 
 
-def lower_bound(whole: Lagrangian, gap: float) -> float:
-    """Return one on the global minimum. No work goes into making it better than to within `gap`."""
-    if whole.is_constrained.size <= _DENSE:
-        return _dense(Reduced(whole), gap)
-    bound = -np.inf
-    hessian = sparse_hessian(whole.cost, Objective.hessian_product, ROW_ENTRIES)
-    if hessian is not None:
-        ordering = _ordering(hessian, without_metrics(whole.space))
-        if ordering.fill <= MOST_FILL and ordering.operations <= _MOST_OPERATIONS:
-            bound = _sparse(whole, hessian, ordering, gap)
-            if bound >= whole.value - gap or not whole.has_few_columns:
-                return bound
-    if np.sum(~whole.is_constrained) > _MOST_FREE:
-        return bound
-    return max(bound, _by_products(Reduced(whole), gap))
+def duality_gap(problem: Lagrangian, enough: float) -> float:
+    """Return how far f(U) can be above the minimum. No work goes into getting below `enough`."""
+    if not problem.columns:
+        return problem.decrease
+    if problem.matrix is not None:
+        return problem.decrease + _dense(problem, hermitian(problem.matrix), enough)
+    gap = np.inf
+    if (order := problem.quadratic.order) is not None:
+        gap = _sparse(problem, order, enough)
+        if gap <= enough + problem.error or not problem.has_few_columns:
+            return gap
+    return min(gap, problem.decrease + _by_products(problem, enough))
 
 
-@functools.lru_cache(maxsize=2)
-def _ordering(hessian: SparseHessian, space: Space) -> Ordering:
-    return Ordering.of(hessian.pattern, *rows_as_blocks(space))
-
-
-def _dense(problem: Reduced, gap: float) -> float:
-    if not problem.gradient.size or problem.value == -np.inf:
-        return problem.value
-    identity = np.eye(problem.gradient.size)
-    S = problem.matrix = hermitian(problem.products(identity))
+def _dense(problem: Lagrangian, S: np.ndarray, enough: float) -> float:
     if not np.isfinite(S).all():
-        return -np.inf
+        return np.inf
+    identity = np.eye(len(S))
 
     def spectrum(Ks: Multipliers) -> tuple[np.ndarray, np.ndarray]:
         return np.linalg.eigh(S + hermitian(problem.with_multipliers(Ks, identity)))
@@ -69,7 +48,7 @@ def _dense(problem: Reduced, gap: float) -> float:
         values, vectors = spectrum(Ks)
         return values[0], vectors[:, :count].T
 
-    Ks, _ = best_multipliers(problem, lowest, gap / (8 * problem.whole.columns))
+    Ks, _ = best_multipliers(problem, lowest, enough / (8 * problem.columns))
     values, vectors = spectrum(Ks)
     slopes, position = problem.gradient @ vectors, problem.position @ vectors
 
@@ -79,55 +58,54 @@ def _dense(problem: Reduced, gap: float) -> float:
         return np.sum((slopes + 2 * eta * position) ** 2 / (values - values[0] + least)) / 4
 
     size = np.log(np.abs(values).max() + np.linalg.norm(slopes) + np.finfo(float).tiny ** 0.5)
-    best = scipy.optimize.minimize_scalar(loss, bounds=(size - 36, size + 2), method="bounded")
-    return problem.value - best.fun
+    return scipy.optimize.minimize_scalar(loss, bounds=(size - 36, size + 2), method="bounded").fun
 
 
-def _sparse(whole: Lagrangian, hessian: SparseHessian, ordering: Ordering, gap: float) -> float:
+def _sparse(problem: Lagrangian, order: np.ndarray, enough: float) -> float:
     """Take K = 0, and raise η until a factorisation shows that S + η is positive definite."""
-    entries = hessian.entries(whole.hessian, whole.point, whole.space.dtype)
-    S = hessian.matrix(entries) / 2 - right_multiplication(whole.space, whole.sigma)
-    order, diagonal = ordering.order(rows_as_blocks(whole.space)[0]), np.abs(S.diagonal())
-    shifts = np.where(whole.is_constrained, 0, whole.gauge * np.where(diagonal > 0, diagonal, 1))
-    eta = max(gap / (4 * max(whole.columns, 1)), whole.gauge * whole.norm)
+    quadratic, kept = problem.quadratic, problem.kept
+    S = quadratic.matrix - right_multiplication(quadratic.space, problem.sigma)
+    order = order[~np.isin(order, quadratic.free[problem.free.held])]
+    eta = (enough + problem.error) / (4 * problem.columns)
 
-    def bound(eta: float) -> float | None:
-        factor = Factor(S + sparse.diags_array(shifts + eta * whole.is_constrained), order)
-        if not factor.is_definite:
-            return None
-        half = whole.gradient / 2 + eta * whole.is_constrained * whole.position
-        move = factor.solve(half)
-        # If only the shifts hold a free entry back, the cost falls without end along it.
-        is_held = shifts @ move**2 > whole.cost.epsilon**0.5 * whole.variation
-        return -np.inf if is_held else whole.value - half @ move
+    def gap(eta: float) -> float:
+        factor = Factor(S + sparse.diags_array(eta * kept), order)
+        half = problem.whole_gradient / 2 + eta * kept * quadratic.position
+        return half @ factor.solve(half) if factor.is_definite else np.inf
 
-    for attempt in range(20):  # from the gap to far beyond the norm
-        if (found := bound(eta)) is not None:
-            return found if not attempt else max(found, bound(eta / 3) or -np.inf)
+    for attempt in range(20):  # from the rounding to far beyond the norm
+        if (found := gap(eta)) < np.inf:
+            return min(found, gap(eta / 3)) if attempt else found
         eta *= 10
-    return -np.inf
+    return np.inf
 
 
-def _by_products(problem: Reduced, gap: float) -> float:
-    """On the manifold ‖d‖ ≤ 2√m. The least eigenvalue is LOBPCG's, less its residual."""
-    columns, size = problem.whole.columns, problem.gradient.size
-    if not size or problem.value == -np.inf:
-        return problem.value
-    enough, unit = gap / (8 * columns), problem.whole.norm or 1.0
+def _by_products(problem: Lagrangian, enough: float) -> float:
+    """On the manifold ‖d‖ ≤ 2√m. The least eigenvalue is a Ritz value less its residual."""
+    columns, size, unit = problem.columns, problem.position.size, problem.norm or 1.0
+    enough = (enough + problem.error) / (8 * columns)
 
     def lowest(Ks: Multipliers, count: int) -> tuple[float, np.ndarray]:
-        def product(X: np.ndarray) -> np.ndarray:
-            return (problem.products(X.T) + problem.with_multipliers(Ks, X.T)).T / unit
+        def product(x: np.ndarray) -> np.ndarray:
+            """ARPACK's tolerance is relative to the eigenvalue, which the shift brings near −1."""
+            rows = x.reshape(1, size)
+            return ((problem.products(rows) + problem.with_multipliers(Ks, rows)) / unit - rows)[0]
 
-        solve = functools.partial(lobpcg, product, largest=False, maxiter=_MOST_ITERATIONS)
-        # It warns if it has not converged, which the residual accounts for.
-        with warnings.catch_warnings(action="ignore"):
-            values, X = solve(np.random.default_rng(0).normal(size=(size, count)), tol=1e-4)
-            lowest = X[:, [np.argmin(values)]]
+        def solve(start: np.ndarray, count: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+            operator = LinearOperator((size, size), product, dtype=float)
+            options = {"ncv": min(_BASIS + 2 * count, size), "maxiter": _MOST_RESTARTS}
+            return eigsh(operator, count, which="SA", v0=start, tol=tolerance, **options)
+
+        start = problem.quadratic.normal()[problem.kept]
+        try:
+            values, X = solve(start, min(count, size - 1), _ROUGH)
             # One that is clearly negative needs only a few digits.
-            wanted = max(enough / unit, -values.min(), 10 * problem.whole.gauge)
-            (value,), lowest = solve(lowest, tol=wanted / _CAUTION)
-        return unit * (value - np.linalg.norm(product(lowest) - value * lowest)), X.T
+            wanted = max(enough / unit, -1 - values.min())
+            (value,), vector = solve(X[:, np.argmin(values)], 1, wanted / _CAUTION)
+        except ArpackError:
+            return -np.inf, start[None]
+        residual = np.linalg.norm(product(vector) - value * vector[:, 0])
+        return unit * (value + 1 - residual), X.T
 
     least = min(best_multipliers(problem, lowest, enough)[1], 0)
-    return problem.value - 2 * columns**0.5 * np.linalg.norm(problem.gradient) + 4 * columns * least
+    return 2 * columns**0.5 * float(np.linalg.norm(problem.gradient)) - 4 * columns * least

@@ -12,7 +12,8 @@ import scipy.optimize
 
 from ..geometry.linalg import adjoint, gram, hermitian
 from ..geometry.vectors import flattened, unflattened
-from .lagrangian import FLOAT, Multipliers, Reduced
+from .lagrangian import Lagrangian, Multipliers
+from .quadratic import FLOAT
 
 # Maps K and a count to a lower bound on the least eigenvalue, and so many lowest eigenvectors.
 Lowest = Callable[[Multipliers, int], tuple[float, np.ndarray]]
@@ -24,11 +25,13 @@ _WORK = 2e9  # the iterations for one smoothing, times the cube of the subspace'
 _SMOOTHINGS = 1e-2, 1e-3, 1e-5, 1e-7, 1e-9  # relative to the spectrum's width
 
 
-def best_multipliers(problem: Reduced, lowest: Lowest, enough: float) -> tuple[Multipliers, float]:
+def best_multipliers(
+    problem: Lagrangian, lowest: Lowest, enough: float
+) -> tuple[Multipliers, float]:
     """Return K and the least eigenvalue with it. Stop as soon as that is above −`enough`."""
     point = problem.point
     candidates: list[Multipliers] = [[None] * len(point)]
-    if problem.whole.has_few_columns:
+    if problem.has_few_columns:
         candidates.insert(0, _guess(problem))
     count, found = max(U.shape[-1] for U in point), []
     span = sum(U.size // U.shape[-2] * U.shape[-1] * (1 + np.iscomplexobj(U)) for U in point)
@@ -49,7 +52,7 @@ def best_multipliers(problem: Reduced, lowest: Lowest, enough: float) -> tuple[M
     return max(found, key=lambda x: x[1])[:2]
 
 
-def _guess(problem: Reduced) -> Multipliers:
+def _guess(problem: Lagrangian) -> Multipliers:
     """Cancel the X in S(0)[UM] ≈ U(XM + MY). That is exact for PCA and for Procrustes."""
     Ks = []
     for position, U in enumerate(problem.point):
@@ -70,7 +73,7 @@ def _feasible(U: np.ndarray, K: np.ndarray) -> np.ndarray:
     return K - np.linalg.eigvalsh(K)[..., :1, None] * np.eye(K.shape[-1])
 
 
-def _span(problem: Reduced) -> np.ndarray:
+def _span(problem: Lagrangian) -> np.ndarray:
     """Return the directions UM, in which K acts differently from a shift."""
     shapes = tuple(gram(U, U) for U in problem.point)
     Ms = unflattened(np.eye(flattened(shapes, FLOAT).size), shapes)
@@ -86,7 +89,7 @@ def _soft_minimum(values: np.ndarray, smoothing: float) -> tuple[np.ndarray, np.
 
 
 def _maximised(
-    problem: Reduced, basis: np.ndarray, start: Multipliers, enough: float
+    problem: Lagrangian, basis: np.ndarray, start: Multipliers, enough: float
 ) -> tuple[Multipliers, float]:
     """Raise a soft minimum of the eigenvalues on a subspace by BFGS, with ever less smoothing."""
     point, S = problem.point, hermitian(basis @ problem.products(basis).T)

@@ -62,7 +62,8 @@ class Factor:
     """A symmetric matrix on the vectors that are orthogonal to some `normals`.
 
     Without pivoting, the diagonal of U has the inertia of the matrix. That on the subspace follows
-    from the Schur complement of the KKT matrix (Nocedal and Wright, Theorem 16.3).
+    from the Schur complement of the KKT matrix (Nocedal and Wright, Theorem 16.3). Unknowns that
+    `order` leaves out are held at zero.
     """
 
     def __init__(
@@ -76,7 +77,8 @@ class Factor:
             self.lu = splu(permuted, "NATURAL", **_SYMMETRIC)
         except RuntimeError:  # a pivot of zero
             return
-        negative = np.sum(~(self.lu.U.diagonal() > 0))
+        self.pivots = self.lu.U.diagonal()
+        negative = np.sum(~(self.pivots > 0))
         allowed = 0 if normals is None else normals.shape[1]
         if negative > allowed or (self.lu.perm_r != self.lu.perm_c).any():
             return
@@ -89,7 +91,7 @@ class Factor:
         self.is_definite = negative == 0
 
     def _solve(self, target: np.ndarray) -> np.ndarray:
-        solution = np.empty_like(target)
+        solution = np.zeros_like(target)
         solution[self.order] = self.lu.solve(target[self.order])
         return solution
 

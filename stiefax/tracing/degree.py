@@ -1,16 +1,17 @@
 """The degree of a traced program as a polynomial in the real and imaginary parts of its inputs.
 
-It is read off the operations. Samples could not tell a Huber loss from a quadratic.
+It is read off the operations. Samples alone could miss a term that is zero almost everywhere.
 """
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .interpreter import evaluate
-from .jaxprs import Equation, Jaxpr, callee, name_of
+from .jaxprs import Equation, Jaxpr, callee, is_ref, name_of
 
 # Operations that are linear in these of their operands together, if the others are constant.
 _FIRST, _ALL, _VALUES = slice(1), slice(None), slice(1, None)
@@ -38,6 +39,7 @@ _PRODUCTS = {
     "bcsr_dot_general": (0, 3),
     "ellpack_product": (0, 3),
 }
+_ACCESSES = "get", "swap", "addupdate", "freeze"  # to a mutable array
 _MOST_SWEEPS = 4  # over the body of a loop. A degree that still grows then has passed 2
 
 
@@ -48,6 +50,11 @@ class Degree(NamedTuple):
     origin: str = ""
     root: str = ""  # "abs" or "sqrt", if it is the square that is a polynomial, of twice the degree
     constant: float | None = None  # of a scalar literal
+    stored: list["Degree"] | None = None  # that of a mutable array, which each write can raise
+
+    @property
+    def current(self) -> "Degree":
+        return self.stored[0] if self.stored else self
 
 
 CONSTANT, LINEAR_INPUT = Degree(0), Degree(1)
@@ -71,12 +78,16 @@ def _as_polynomial(x: Degree) -> Degree:
 
 
 def _largest(inputs: Sequence[Degree]) -> Degree:
-    return max(map(_as_polynomial, inputs), key=lambda x: x.value)._replace(constant=None)
+    polynomials = (_as_polynomial(x.current) for x in inputs)
+    return max(polynomials, key=lambda x: x.value)._replace(constant=None)
 
 
 def _rule(equation: Equation, inputs: list[Degree]) -> list[Degree]:
     name, options, count = name_of(equation), equation.params, len(equation.outvars)
-    if all(x.value == 0 for x in inputs):
+    refs = [x for x, y in zip(inputs, equation.invars, strict=True) if is_ref(y.aval)]
+    if any(is_ref(x.aval) for x in equation.outvars):
+        return [Degree(0, stored=[_largest([CONSTANT, *inputs])])] * count
+    if all(x.current.value == 0 for x in inputs):
         return [inputs[0] if name == "convert_element_type" else CONSTANT] * count
     if (program := callee(equation)) is not None:
         return _outputs(program, inputs)
@@ -88,6 +99,13 @@ def _rule(equation: Equation, inputs: list[Degree]) -> list[Degree]:
     if name == "cond" and inputs[0].value == 0:
         branches = (_outputs(branch, inputs[1:]) for branch in options["branches"])
         return list(map(_largest, zip(*branches, strict=True)))
+    if refs:
+        found = _largest(inputs) if name in _ACCESSES else Degree(math.inf, name)
+        for ref in refs:
+            if ref.stored is None:
+                raise NotImplementedError("The array keeps its entries from one call to the next.")
+            ref.stored[0] = found
+        return [found] * count
     if name == "custom_linear_solve":
         operator = sum(options["const_lengths"])
         if all(x.value == 0 for x in inputs[:operator]):
@@ -105,7 +123,8 @@ def _of_operation(equation: Equation, inputs: list[Degree]) -> Degree:
         base = first if power % 2 == 0 else _as_polynomial(first)
         return Degree(base.value * power, base.origin) if power else CONSTANT
     if name == "convert_element_type":
-        return first if np.dtype(equation.params["new_dtype"]).kind in "fcV" else Degree(math.inf)
+        is_float = jnp.issubdtype(equation.params["new_dtype"], jnp.inexact)
+        return first if is_float else Degree(math.inf)
     if name in ("mul", "div") and first.root and inputs[1].value == 0:
         return first
     if name == "mul" and first.value == 0 and inputs[1].root:
@@ -131,13 +150,15 @@ def _power(equation: Equation, inputs: list[Degree]) -> int | None:
 
 
 def _of_scan(body: Jaxpr, inputs: list[Degree], constants: int, carried: int) -> list[Degree]:
-    """Raise the degrees of the carry until the body leaves them as they are."""
+    """Raise the degrees of the carry and of mutable arrays until the body leaves them so."""
     inputs, carry = list(inputs), slice(constants, constants + carried)
     inputs[carry] = [_largest([x]) for x in inputs[carry]]
     for _ in range(_MOST_SWEEPS + carried):
-        outputs = degrees(body, inputs)
-        raised = [_largest(pair) for pair in zip(inputs[carry], outputs, strict=False)]
-        if [x.value for x in raised] == [x.value for x in inputs[carry]]:
-            return raised + outputs[carried:]
-        inputs[carry] = raised
-    return [Degree(math.inf, _largest(outputs).origin or "scan")] * len(outputs)
+        before, outputs = [x.current.value for x in inputs], degrees(body, inputs)
+        inputs[carry] = [_largest(pair) for pair in zip(inputs[carry], outputs, strict=False)]
+        if [x.current.value for x in inputs] == before:
+            return inputs[carry] + outputs[carried:]
+    found = Degree(math.inf, _largest([*inputs, *outputs]).origin or "scan")
+    for stored in (x.stored for x in inputs if x.stored):
+        stored[0] = found
+    return [found] * len(outputs)

@@ -42,6 +42,11 @@ def is_jaxpr(value: object) -> bool:
     return hasattr(value, "eqns")
 
 
+def is_ref(form: object) -> bool:
+    """Tell whether a variable of this form is a mutable array, from `jax.new_ref`."""
+    return hasattr(form, "inner_aval")
+
+
 def opened(jaxpr: Jaxpr) -> Jaxpr:
     """Return the jaxpr inside a closed one."""
     return getattr(jaxpr, "jaxpr", jaxpr)

@@ -27,7 +27,7 @@ from .extremes import safe_extreme
 from .fingerprint import fingerprint, has_open_rules
 from .hints import hint
 from .host import OnDevice, staged
-from .interpreter import evaluate, inlined, substituted
+from .interpreter import evaluate, substituted
 from .jaxprs import (
     Jaxpr,
     derived_entries,
@@ -129,15 +129,6 @@ class Traced(OnDevice):
     def __call__(self, *inputs: PyTree) -> PyTree:
         values = run_jaxpr(self.program.jaxpr, [*self.data, *jax.tree.leaves(inputs)])
         return jax.tree.unflatten(jax.tree.structure(self.program.outputs), values)
-
-
-def without_custom_derivatives(function: Traced) -> Traced:
-    program = function.program
-    flat = inlined(program.jaxpr)
-    return Traced(
-        Program(without_constants(flat), program.outputs, program.inputs),
-        [*flat.consts, *function.data],
-    )
 
 
 @tunable

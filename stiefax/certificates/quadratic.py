@@ -1,0 +1,187 @@
+"""The quadratic that a proof is about, and the check that it is the user's cost.
+
+All of it runs on the host, in float64, on `flattened` vectors.
+"""
+
+import functools
+import zlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..geometry.linalg import hermitian
+from ..geometry.space import Space
+from ..geometry.variables import without_metrics
+from ..geometry.vectors import Vector, flattened, unflattened
+from ..methods.newton.selection import ROW_ENTRIES
+from ..objectives.objective import Objective, TracedCost
+from ..sparse.coordinates import rows_as_blocks
+from ..sparse.factorisation import MOST_FILL, Ordering
+from ..sparse.hessian import SparseHessian, sparse_hessian
+
+FLOAT = np.dtype(float)
+DENSE = 1000  # real entries, up to which an eigendecomposition takes a fraction of a second
+MARGIN = 16  # of a bound on a rounding error, over its estimate
+SAMPLES = 6  # of a rounding error. It exceeds the margin over them less than once in a million
+_MOST_FREE = 2000  # entries whose rows of the Hessian can be formed without a sparse pattern
+_MOST_OPERATIONS = 4e9  # of a factorisation, beyond which products are faster
+_GENERIC = 3  # points. A polynomial that is not zero vanishes at none of them
+_SPACING = 1e-3  # of samples at one: a mismatch that is smooth changes far less than 1/MARGIN
+
+# Maps a point to the one that a cost can take in its place, and to its value there.
+Values = Callable[[np.ndarray], tuple[np.ndarray, float]]
+
+
+class NoBound(Exception):
+    """No lower bound can be had, for this reason."""
+
+
+class Mismatch(ValueError):
+    """The cost is not the quadratic that its derivatives describe."""
+
+
+class Rounding(NamedTuple):
+    relative: float  # of the values at generic points, as a share of the quadratic's terms
+    nearby: float  # a bound on the error of the values that lie within that error of the point's
+
+
+class Quadratic:
+    """q(point + d) = value + ⟨gradient, d⟩ + ⟨d, Ad⟩, with A as a matrix where that is cheap."""
+
+    def __init__(self, cost: TracedCost, point: Vector, may_be_sparse: bool = True) -> None:
+        self.cost, self.space, self.point = cost, cost.space, point
+        self.position = flattened(point, FLOAT)
+        flags = (
+            np.full(X.size * (1 + x.form.is_complex), x.form.constrained)
+            for x, X in zip(self.space.stacks, point, strict=True)
+        )
+        self.is_constrained = np.concatenate(list(flags))
+        self.free = np.flatnonzero(~self.is_constrained)
+        self.columns = sum(leaf.columns for leaf in self.space.leaves if leaf.constrained)
+        # A fixed seed could be the user's too, and a start of ours would then be their eigenvector.
+        self.random = np.random.default_rng(zlib.crc32(self.position.tobytes()))
+        # The Hessian is constant. Unlike the point, a generic one lies on no zero of a norm.
+        self._base = self.space.generic_point(point)
+        self.matrix: np.ndarray | sparse.csr_array | None = None
+        self.order: np.ndarray | None = None  # of elimination, if the matrix is sparse
+        if self.position.size <= DENSE:
+            self.matrix = hermitian(np.array(list(map(self.times, np.eye(self.position.size)))))
+        elif may_be_sparse:
+            self._assemble_sparse()
+        self.value, self.gradient = self.evaluate(self.position)
+
+    def _assemble_sparse(self) -> None:
+        hessian = sparse_hessian(self.cost, Objective.hessian_product, ROW_ENTRIES)
+        if hessian is None:
+            return
+        ordering = _ordering(hessian, without_metrics(self.space))
+        if ordering.fill <= MOST_FILL and ordering.operations <= _MOST_OPERATIONS:
+            product = functools.partial(self.cost.hessian_product, self._base)
+            A = hessian.matrix(hessian.entries(product, self.point, FLOAT))
+            self.matrix, self.order = (A + A.T) / 4, ordering.order(rows_as_blocks(self.space)[0])
+
+    def packed(self, flat: np.ndarray) -> Vector:
+        return unflattened(flat, self.point)
+
+    def times(self, flat: np.ndarray) -> np.ndarray:
+        if self.matrix is not None:
+            return self.matrix @ flat
+        return flattened(self.cost.hessian_product(self._base, self.packed(flat)), FLOAT) / 2
+
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the cost's own value and gradient."""
+        value, _, gradient = self.cost.evaluate(self.packed(x))
+        if self.space.is_finite(gradient):
+            return float(value), flattened(gradient, FLOAT)
+        base, at_base = flattened(self._base, FLOAT), self.cost.evaluate(self._base).gradient
+        return float(value), flattened(at_base, FLOAT) + 2 * self.times(x - base)
+
+    def rise(self, x: np.ndarray) -> tuple[float, float]:
+        """Return q(x) less the value, and the size of the terms in that."""
+        d = x - self.position
+        image = self.times(d)
+        return d @ (self.gradient + image), abs(d) @ (abs(self.gradient) + abs(image))
+
+    @functools.cached_property
+    def free_rows(self) -> np.ndarray | sparse.csr_array:
+        size = self.position.size
+        if self.matrix is not None:
+            return self.matrix[self.free]
+        if self.free.size > _MOST_FREE:
+            raise NoBound(
+                f"Not decided: the point has {self.free.size} free entries, and the limit is "
+                f"{_MOST_FREE} unless the Hessian has a sparse factorisation."
+            )
+        return np.array([self.times(np.eye(1, size, i)[0]) for i in self.free]).reshape(-1, size)
+
+    @functools.cached_property
+    def free_diagonal(self) -> np.ndarray:
+        return self.free_rows[:, self.free].diagonal()
+
+    def weight(self, free_entries: np.ndarray) -> float:
+        """Return the size of their terms in q, which no change of units alters."""
+        return float(abs(self.free_diagonal) @ free_entries**2)
+
+    def projected(self, x: np.ndarray) -> np.ndarray:
+        return flattened(self.space.project(self.packed(x)), FLOAT)
+
+    def normal(self) -> np.ndarray:
+        return self.random.normal(size=self.position.size)
+
+    @functools.cached_property
+    def generic_points(self) -> list[np.ndarray]:
+        """Feasible points, at which each free entry has moved so far that it matters to q."""
+        points = []
+        for _ in range(_GENERIC):
+            x = np.where(self.is_constrained, self.projected(self.normal()), self.position)
+            if count := self.free.size:
+                size = abs(self.value) + self.rise(x)[1] + self.weight(x[self.free]) or 1.0
+                diagonal = abs(self.free_diagonal)
+                lengths = np.sqrt(size / count / np.where(diagonal > 0, diagonal, size))
+                x[self.free] += lengths * self.normal()[self.free]
+            points.append(x)
+        return points
+
+    def around(self, x: np.ndarray, spacing: float) -> list[np.ndarray]:
+        """Return points near x, with the spacing as a share of the way to a generic point."""
+        way = np.max([abs(point - self.position) for point in self.generic_points], axis=0)
+        return [x + spacing * way * self.normal() for _ in range(SAMPLES)]
+
+    def check(self, values: Values, epsilon: float) -> Rounding:
+        """Compare q with values that round at about `epsilon`, and measure how they do.
+
+        Rounding changes from each point to the next, and a smooth mismatch does not.
+        """
+
+        def compare(x: np.ndarray) -> tuple[float, float]:
+            x, value = values(x)
+            rise, terms = self.rise(x)
+            return value - self.value - rise, abs(self.value) + terms
+
+        relative = epsilon
+        for x in self.generic_points:
+            error, size = compare(x)
+            if not abs(error) <= MARGIN * epsilon * size:
+                errors = np.array([compare(y)[0] for y in self.around(x, _SPACING)])
+                if not abs(error) <= MARGIN * abs(errors - error).max() < np.inf:
+                    raise Mismatch(_mismatch(values(x)[1], error))
+                error = np.max(abs(errors), initial=abs(error))
+            relative = max(relative, abs(error) / size if size else 0)
+        near = self.around(self.position, min(MARGIN * relative, 1) ** 0.5)
+        errors = np.array([compare(x)[0] for x in (self.position, *near)])
+        return Rounding(relative, MARGIN**0.5 * (abs(errors).max() + epsilon * abs(self.value)))
+
+
+def _mismatch(value: float, error: float) -> str:
+    return (
+        f"The cost is not the quadratic that its derivatives describe. At a generic point it is "
+        f"{value:.10g}, which is off by {error:.2g}. Look for an index out of range, or for a cast "
+        "to a narrow type or a large offset that rounds a term away."
+    )
+
+
+@functools.lru_cache(maxsize=2)
+def _ordering(hessian: SparseHessian, space: Space) -> Ordering:
+    return Ordering.of(hessian.pattern, *rows_as_blocks(space))
