@@ -72,10 +72,14 @@ class DenseModel(Model):
         problem, iterate = self.local.problem, self.local.iterate
         lengths = self.scales * (self.magnitudes + xp.where(is_free, xp.sqrt(self.value), 0))
 
-        def sample(seed: Array) -> tuple[Array, Array]:
+        def nudged(seed: Array) -> Array:
             shift = unflattened(lengths * scrambled(lengths, seed), iterate.point)
             shift = self.space.tangent(iterate.point, shift)
             point = problem.nudge(iterate.point, 2 * _SPACING * problem.epsilon, shift)
+            return flattened(point, lengths.dtype)
+
+        def sample(flat: Array) -> tuple[Array, Array]:
+            point = unflattened(flat, iterate.point)
             nearby, step = problem.evaluate(point, iterate)[0], subtract(point, iterate.point)
             y = self._coordinates(step)
             change = matvec(self.hessian, y)
@@ -84,8 +88,9 @@ class DenseModel(Model):
             found = self._slopes(subtract(nearby.gradient, iterate.gradient))
             return found - vecmat(change, self.vectors), rise
 
-        seeds = np.arange(1, _SAMPLES + 1, dtype=np.int32)
-        slopes, rises = map(xp.nan_to_num, xp.map_rows(sample, seeds, like=lengths))
+        # In one loop XLA may form a point anew for each use, with other last bits each time.
+        points = xp.map_rows(nudged, np.arange(1, _SAMPLES + 1, dtype=np.int32), like=lengths)
+        slopes, rises = map(xp.nan_to_num, xp.map_rows(sample, points, like=lengths))
         return abs(slopes).max(0), _MARGIN * (abs(rises).max() + problem.epsilon * self.value)
 
     def predict(self, budget: Array, step_tolerance: Array) -> Prediction:
