@@ -82,19 +82,6 @@ def check_count(name: str, value: PyTree, least: int) -> None:
     check_number(name, value, wanted, lambda x: x >= least and x.is_integer())
 
 
-def check_integers(arrays: Iterable[object]) -> None:
-    """Raise if JAX is about to wrap the entries of a 64-bit NumPy array around."""
-    for x in () if jax.enable_x64.value else arrays:
-        if isinstance(x, np.ndarray) and x.dtype in (np.int64, np.uint64) and x.size:
-            narrow = jax.dtypes.canonicalize_dtype(x.dtype)
-            if x.min() < np.iinfo(narrow).min or x.max() > np.iinfo(narrow).max:
-                raise ValueError(
-                    f"An {x.dtype} array of shape {x.shape} has entries from {x.min()} to "
-                    f"{x.max()}, which do not fit JAX's {narrow}. Convert it with .astype(float), "
-                    'or call jax.config.update("jax_enable_x64", True).'
-                )
-
-
 def check_instance(name: str, value: object, kind: type, example: str) -> None:
     """Raise unless `value` is an instance of `kind`, with a hint if it is the class itself."""
     if isinstance(value, type) and issubclass(value, kind):

@@ -16,6 +16,7 @@ from ._devices import memory
 from ._types import Indices
 from ._values import is_traced
 from .geometry import pivoted
+from .geometry.leaves import as_array
 from .geometry.linalg import adjoint, epsilon, eye_like, matmul
 from .geometry.retractions import distinct_rows, rows_of
 from .geometry.space import Space
@@ -86,7 +87,7 @@ def local_chart(U: ArrayLike, Omega: ArrayLike) -> Array:
     """
     U = _tall(U)
     _check_room("local_chart", (len(U), len(U)), U.dtype)
-    Omega = jnp.asarray(Omega)
+    Omega = jnp.asarray(Omega if is_traced(Omega) else as_array(Omega, "Omega"))
     if Omega.shape != (len(U), len(U)):
         raise ValueError(f"Omega must be {len(U)}×{len(U)}, but its shape is {Omega.shape}.")
     Omega = Omega.astype(U.dtype)

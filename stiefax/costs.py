@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from ._data import at_least_single
 from ._types import Matrix
-from ._values import value_class
+from ._values import is_traced, value_class
 from .geometry.leaves import as_array, floating
 from .geometry.linalg import column_inners, hermitian, hermitian_product, inner, matmul
 from .tracing.sparse import Sparse, as_sparse, is_sparse
@@ -192,13 +193,16 @@ def _times(A: Array | Sparse, U: Array) -> Array:
 
 
 def _operator(A: Matrix) -> Array | Sparse:
-    return as_sparse(A).astype(floating(A.dtype)) if is_sparse(A) else _data("A", A, 2)
+    if not is_sparse(A):
+        return _data("A", A, 2)
+    A = as_sparse(A)
+    return A.astype(floating(A.dtype))
 
 
 def _data(name: str, value: Matrix, axes: int) -> Array:
     if is_sparse(value):  # it is no larger than the point, or than A times the point
         value = value.todense()
-    array = jnp.asarray(as_array(value, name) if isinstance(value, np.ndarray) else value)
+    array = at_least_single(jnp.asarray(value if is_traced(value) else as_array(value, name)))
     _require(array.ndim == axes, f"{name} must have {axes} axes", array)
     return array.astype(floating(array.dtype))
 

@@ -109,7 +109,7 @@ class _Proof:
 
     def _bound(self) -> tuple[float, float]:
         """Return how far the value can be above the minimum, and the rounding error of that."""
-        problem, enough = self.problem, self.enough + self.own
+        problem, enough = self.problem, self.enough + min(self.own, _SMALL * self.scale / 4)
         found = duality_gap(problem, enough), problem.error
         slope = np.linalg.norm(problem.whole_gradient[problem.kept]) * problem.columns**0.5
         if not found[0] <= enough + 2 * problem.error and slope > _SMALL * enough:

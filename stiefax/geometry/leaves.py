@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .. import _arrays as xp
+from .._data import plain
 from .._types import PyTree
 from .layouts import Layout, Rotations
 from .polar import nearest_rotation, polar
@@ -114,16 +115,7 @@ def is_typed_array(node: PyTree) -> bool:
 
 def as_array(leaf: PyTree, name: str) -> Array:
     """Return a JAX or NumPy array of numbers, or raise with the reason why `leaf` is none."""
-    if isinstance(leaf, jax.Array):
-        return leaf
-    try:
-        array = np.asarray(leaf)
-    except ValueError as error:
-        raise ValueError(f"{name} has rows of different lengths.") from error
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(
-            f"{name} must hold arrays of numbers only, but it holds {leaf!r}. "
-            "Pass anything else to the cost through `args`."
-        )
+    array = plain(leaf, name)
     # JAX would wrap a large integer before it could be converted.
-    return array.astype(floating(array.dtype)) if array.dtype.kind in "iu" else array  # type: ignore[return-value]
+    is_integer = isinstance(array, np.ndarray) and array.dtype.kind in "iu"
+    return array.astype(floating(array.dtype)) if is_integer else array

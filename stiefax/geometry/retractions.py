@@ -182,7 +182,8 @@ class QR(Retraction):
     """
 
     def step(self, U: Array, Z: Array) -> Array:
-        return orthonormal_factor(U + Z)
+        is_square = U.shape[-2] == U.shape[-1]  # then a lost rank could flip the determinant
+        return orthonormal_factor(U + (_within_precision(Z) if is_square else Z))
 
 
 @value_class
@@ -199,9 +200,7 @@ class Polar(Retraction):
     needs_tangent: ClassVar[bool] = False
 
     def step(self, U: Array, Z: Array) -> Array:
-        # U + Z has singular values from 1 to ‖Z‖; too wide a range would pass for a lost rank.
-        longest = 1e-2 / epsilon(Z.dtype)
-        return polar(U + scale(shortening(safe_norms(Z), longest), Z))
+        return polar(U + _within_precision(Z))
 
     def short_step(self, U: Array, Z: Array) -> Array:
         return near_polar(U + Z)
@@ -210,6 +209,11 @@ class Polar(Retraction):
         """Take (U + D)(I + A) for U + Z, which agrees to first order and saves a product."""
         A, D = step.generator(U), step.shift
         return near_polar(U if D is None else U + D, None if A is None else eye_like(A) + A)
+
+
+def _within_precision(Z: Array) -> Array:
+    """U + Z has singular values from 1 to ‖Z‖; too wide a range would pass for a lost rank."""
+    return scale(shortening(safe_norms(Z), 1e-2 / epsilon(Z.dtype)), Z)
 
 
 def orthonormal_factor(X: Array) -> Array:

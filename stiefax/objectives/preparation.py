@@ -1,12 +1,15 @@
 """Check a user's cost and point, and trace the one on the other."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .. import _arrays as xp
+from .._data import at_least_single, plain
 from .._types import Args, Cost, Mask, Point, PyTree
 from .._values import is_traced, warn
 from ..geometry.points import warn_if_narrowed, warn_of_unit_vectors
@@ -84,29 +87,38 @@ def trace_on(space: Space, function: Callable, args: Args) -> Traced:
     args = as_tuple(args)
     leaves, structure = jax.tree.flatten((function, args), is_leaf=is_jax_sparse)
 
-    def attempt(converts: Callable[[object], bool]) -> Traced:
-        function, args = jax.tree.unflatten(
-            structure, [as_sparse(x) if converts(x) else x for x in leaves]
-        )
-        return trace(function, (space.example,), args)
-
-    # Our own sparse matrices offer fast products and little else. JAX's are tried as ours first.
-    # A cost may use SciPy's own methods on a matrix, so those are converted only if that fails.
-    attempts = [lambda _: False]
-    if any(map(_has_fixed_indices, leaves)):
-        attempts.insert(0, _has_fixed_indices)
-    if any(map(is_scipy_sparse, leaves)):
-        attempts.append(is_scipy_sparse)
-    for converts in attempts:
+    # Converting a leaf can take away methods that the cost uses, and leaving it can keep JAX from
+    # using it. So those that gain by it are converted first, and the others only if that fails.
+    attempts = (_gains_by_conversion, lambda _: False, _may_need_conversion)
+    for flags in dict.fromkeys(tuple(map(converts, leaves)) for converts in attempts):
         try:
-            return attempt(converts)
+            new = [_converted(x) if flag else x for x, flag in zip(leaves, flags, strict=True)]
+            function, converted = jax.tree.unflatten(structure, new)
+            return trace(function, (space.example,), converted)
         except (TypeError, ValueError, RuntimeError, AttributeError) as error:
             failure = error
     raise _explained(failure, args)
 
 
-def _has_fixed_indices(x: PyTree) -> bool:
-    return is_jax_sparse(x) and x.ndim == 2 and not is_traced(x)
+def _gains_by_conversion(x: PyTree) -> bool:
+    """Our sparse products are faster than JAX's, and NumPy's float16 overflows easily."""
+    if is_jax_sparse(x):
+        return x.ndim == 2 and not is_traced(x)
+    return type(x) is np.ndarray and x.dtype.char == "e"
+
+
+def _may_need_conversion(x: PyTree) -> bool:
+    if not isinstance(x, np.ndarray):
+        return is_scipy_sparse(x)
+    if x.dtype == object:
+        return all(isinstance(entry, numbers.Number) for entry in x.flat)
+    return isinstance(x, np.matrix) or _gains_by_conversion(x)
+
+
+def _converted(x: PyTree) -> PyTree:
+    if isinstance(x, np.ndarray):
+        return at_least_single(plain(x, "An array in args"))
+    return as_sparse(x)
 
 
 def _explained(error: Exception, args: tuple) -> Exception:
@@ -121,7 +133,7 @@ def _explained(error: Exception, args: tuple) -> Exception:
         text = (
             f"The cost failed with: {str(error).splitlines()[0] if str(error) else repr(error)}\n"
             f"Only JAX and NumPy arrays can meet the point in arithmetic, and sparse matrices in "
-            f"products. {'; '.join(foreign)}."
+            f"the operations that the manual lists. {'; '.join(foreign)}."
         )
     elif isinstance(error, jax.errors.TracerArrayConversionError):
         text = (

@@ -1,9 +1,12 @@
 """The solver's state between outer iterations, from the start that gives it to its `Result`."""
 
 import dataclasses
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -168,7 +171,11 @@ def packed_result(task: Task, start: Vector, state: SolverState) -> Result:
         & (state.cause == 0)
         & ((state.tightening < 1) | state.is_soft)
     )
-    cause = xp.first_of((is_stiff, Cause.PRECISION), otherwise=state.cause)
+    has_failed = state.status == Status.NON_FINITE.value
+    is_data = xp.cond(has_failed, lambda: _has_nan(task.cost.function.data), lambda: xp.FALSE)
+    cause = xp.first_of(
+        (is_stiff, Cause.PRECISION), (is_data, Cause.NAN_DATA), otherwise=state.cause
+    )
     return Result(
         point=point,
         value=state.value,
@@ -182,6 +189,12 @@ def packed_result(task: Task, start: Vector, state: SolverState) -> Result:
         method=task.method,
         cause=cause + Cause.KINKS.value * any(program.has_kinks for program in task.programs),
     )
+
+
+def _has_nan(data: list) -> Array:
+    """Infinity counts too."""
+    floats = (x for x in data if jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact))
+    return functools.reduce(operator.or_, (~xp.isfinite(x).all() for x in floats), xp.FALSE)
 
 
 def presented(task: Task, result: Result) -> Result:

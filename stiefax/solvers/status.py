@@ -56,6 +56,7 @@ class Cause(enum.IntEnum):
     SINGULAR = 12
     MAYBE_SINGULAR = 13
     GRADIENT_ONLY = 14
+    NAN_DATA = 15
     # Added to any other if the cost may not be smooth. As a static field, it would keep the results
     # of two costs from being stacked.
     KINKS = 64
@@ -107,6 +108,11 @@ _CAUSES = {
         "The cost is finite, but its gradient is not finite (NaN or infinity). The usual causes "
         "are norm or sqrt at 0 (write a squared norm as a sum of squares), arccos at 1, repeated "
         "eigenvalues or singular values, and a NaN in the branch that jnp.where does not take."
+    ),
+    (Status.NON_FINITE, Cause.NAN_DATA): (
+        "The cost or its gradient is not finite, and the cost's data hold NaN or infinity. Leave "
+        "those entries out, or replace them before any arithmetic: jnp.where afterwards does not "
+        "keep them out of the gradient. If they are meant, look for a log, root or division."
     ),
     (Status.CONVERGED, Cause.CRITICAL_START): (
         "Converged at the start, where the gradient is within the tolerance. These settings cannot "

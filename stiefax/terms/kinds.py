@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from .. import _arrays as xp
+from .._data import plain
 from .._types import ArrayFunction, Scalar
 from .._values import is_traced, static, value_class
 from ..geometry.linalg import products, scale
@@ -79,6 +80,8 @@ class Norm(Term):
             raise TypeError(f"{name} takes a weight first: write {name}(1.0, of=function).")
         if is_traced(self.weight):
             return
+        if np.ndim(self.weight):
+            object.__setattr__(self, "weight", plain(self.weight, "weight"))
         weight = np.asarray(self.weight)
         if not jnp.issubdtype(weight.dtype, jnp.number) or np.iscomplexobj(weight):
             raise TypeError(f"weight must be a real number or array, but it is {self.weight!r}.")

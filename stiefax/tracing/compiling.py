@@ -6,10 +6,10 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from .._data import is_numeric
 from .._devices import platform
 from .._tuning import tunable, tuned_versions
 from .._types import PyTree
@@ -25,23 +25,19 @@ Work = Literal["solve", "many", "host", "once"]
 # The `jax.named_scope` of the loop in which a solve spends its time.
 INNER_LOOP = "stiefax_inner_loop"
 
-_NUMPY, _NUMPY_COUNTS = (np.ndarray, np.generic), (np.integer, np.bool_)
+_NUMPY, _NUMPY_FIXED = (np.ndarray, np.generic), (np.integer, np.bool_, np.matrix)
 _DATA = jax.Array, float, complex
 
 
 def is_data(leaf: object) -> bool:
     """Tell what is passed to a compiled program from what is compiled into it.
 
-    Integers are compiled in, so that they can serve as shapes.
+    Integers are compiled in, so that they can serve as shapes. So is an `np.matrix`, whose `*` and
+    indexing a traced array would not keep.
     """
     if isinstance(leaf, _NUMPY):
-        return _is_numeric(leaf.dtype) and not isinstance(leaf, _NUMPY_COUNTS)
+        return is_numeric(leaf.dtype) and not isinstance(leaf, _NUMPY_FIXED)
     return isinstance(leaf, _DATA)
-
-
-@functools.cache
-def _is_numeric(dtype: np.dtype) -> bool:
-    return dtype.kind == "b" or (jnp.issubdtype(dtype, jnp.number) and dtype.kind != "m")
 
 
 def split(tree: PyTree) -> tuple[list, PyTreeDef, tuple]:

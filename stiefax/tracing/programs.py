@@ -15,11 +15,13 @@ from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from .._data import check_integers, plain
 from .._scan import released_scan
 from .._tuning import tunable, untuned
 from .._types import PyTree
-from .._values import check_integers, is_traced, static, value_class
+from .._values import is_traced, static, value_class
 from .compiling import CACHE_SIZE, is_data, merge, split
 from .degree import CONSTANT, LINEAR_INPUT, Degree, degrees
 from .derivatives import has_derivative, hessian_product, key_of_derivatives, tangent
@@ -154,9 +156,10 @@ def trace(function: Callable, inputs: tuple, args: tuple = ()) -> Traced:
     if isinstance(function, functools.partial) and not isinstance(function, jax.tree_util.Partial):
         function = jax.tree_util.Partial(function.func, *function.args, **function.keywords)
     data, structure, fixed = split((function, args))
+    data = [plain(x, "An array in args") if isinstance(x, np.ndarray) else x for x in data]
     check_integers(data)
     if (code := _plain_code(function)) and all(map(is_data, args)):
-        forms = tuple(map(jax.typeof, args))
+        forms = tuple(map(jax.typeof, data))
         if program := _self_contained(code, _forms(inputs), forms, _settings()):
             return Traced(program, data)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._data import check_integers, plain
 from .._tuning import call_tuned, tuned_versions
 from .._types import Matrix
-from .._values import check_integers, is_traced, static, value_class
+from .._values import is_traced, static, value_class
 from .host import OnDevice, staged, to_device
 from .jaxprs import SPARSE_PRODUCT
 
@@ -50,7 +52,7 @@ class RowTable(NamedTuple):
 
 @value_class
 class Sparse(OnDevice):
-    """A sparse matrix by its entries. It offers products, and means by each what SciPy does."""
+    """A sparse matrix by its entries. It means by each operation what SciPy does."""
 
     entries: Array
     rows: Array
@@ -65,8 +67,7 @@ class Sparse(OnDevice):
     def dtype(self) -> np.dtype:
         return self.entries.dtype
 
-    @property
-    def T(self) -> "Sparse":
+    def transpose(self) -> "Sparse":
         return Sparse(
             self.entries,
             self.columns,
@@ -75,6 +76,8 @@ class Sparse(OnDevice):
             self.star_is_product,
             self.tables and self.tables[::-1],
         )
+
+    T = property(transpose)
 
     def _with(self, entries: Array) -> "Sparse":
         return dataclasses.replace(self, entries=entries)
@@ -92,11 +95,15 @@ class Sparse(OnDevice):
     def conj(self) -> "Sparse":
         return self._with(self.entries.conj())
 
+    conjugate, toarray, todense = conj, to_dense, to_dense
+
     def astype(self, dtype: np.dtype) -> "Sparse":
         return self if dtype == self.dtype else self._with(self.entries.astype(dtype))
 
     @staged
     def dot(self, X: Array) -> Array:
+        if is_sparse(X):
+            raise TypeError("Sparse matrices multiply only dense arrays: write A @ (B @ X).")
         X = jnp.asarray(X)
         if X.ndim not in (1, 2) or len(X) != self.shape[1]:
             raise TypeError(
@@ -114,12 +121,63 @@ class Sparse(OnDevice):
         return self._with(-self.entries)
 
     def __mul__(self, other: Array) -> "Sparse | Array":
-        if np.ndim(other) == 0:
-            return self._with(self.entries * other)
-        return self @ other if self.star_is_product else NotImplemented
+        return self @ other if np.ndim(other) and self.star_is_product else self.multiply(other)
 
     def __rmul__(self, other: Array) -> "Sparse | Array":
-        return other @ self if np.ndim(other) and self.star_is_product else self * other
+        return other @ self if np.ndim(other) and self.star_is_product else self.multiply(other)
+
+    def __truediv__(self, other: Array) -> "Sparse":
+        return self.multiply(1 / other)
+
+    def multiply(self, other: Array) -> "Sparse":
+        """Multiply entry by entry, with a number or a dense array that broadcasts to the shape."""
+        if np.ndim(other):
+            other = jnp.broadcast_to(other, self.shape)
+            other = other.at[self.rows, self.columns].get(mode="fill", fill_value=0)
+        return self._with(self.entries * other)
+
+    def __add__(self, other: "Sparse | Array") -> "Sparse | Array":
+        """The sum of two sparse matrices lists the entries of both."""
+        if not is_sparse(other):
+            is_zero = isinstance(other, int) and other == 0  # with which Python's `sum` begins
+            return self if is_zero else self.to_dense() + other
+        other = as_sparse(other)
+        if other.shape != self.shape:
+            raise ValueError(
+                f"Cannot add sparse matrices of shapes {self.shape} and {other.shape}."
+            )
+        if self.dtype == other.dtype == bool:
+            raise TypeError("Convert boolean sparse matrices with .astype(float) to add them.")
+        pairs = zip(*((x.entries, x.rows, x.columns) for x in (self, other)), strict=True)
+        entries, rows, columns = map(jnp.concatenate, pairs)
+        return Sparse(entries, rows, columns, self.shape, self.star_is_product)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "Sparse | Array") -> "Sparse | Array":
+        return self + -other
+
+    def __rsub__(self, other: "Sparse | Array") -> "Sparse | Array":
+        return -self + other
+
+    def sum(self, axis: int | None = None) -> Array:
+        if axis is None:
+            return self.sum(1).sum()
+        axis = range(2)[axis]
+        ones = jnp.ones(self.shape[axis], jnp.sum(self.entries[:0]).dtype)
+        sums = (self if axis else self.T).astype(ones.dtype) @ ones
+        return jnp.expand_dims(sums, axis) if self.star_is_product else sums
+
+    def mean(self, axis: int | None = None) -> Array:
+        return self.sum(axis) / (math.prod(self.shape) if axis is None else self.shape[axis])
+
+    def diagonal(self, k: int = 0) -> Array:
+        length = max(min(self.shape[0] + min(k, 0), self.shape[1] - max(k, 0)), 0)
+        places = jnp.where(self.columns - self.rows == k, self.columns - max(k, 0), length)
+        return jnp.zeros(length, self.dtype).at[places].add(self.entries, mode="drop")
+
+    def trace(self, offset: int = 0) -> Array:
+        return self.diagonal(offset).sum()
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -158,8 +216,8 @@ def as_sparse(matrix: Matrix) -> Sparse:
     is_older = False
     if is_scipy_sparse(matrix):
         coo, is_older = matrix.tocoo(), sys.modules["scipy.sparse"].isspmatrix(matrix)
-        check_integers([coo.data])
-        entries, rows, columns = coo.data, coo.row, coo.col
+        entries, rows, columns = plain(coo.data, "A sparse matrix"), coo.row, coo.col
+        check_integers([entries])
     elif hasattr(matrix, "row"):
         entries, rows, columns = matrix.data, matrix.row, matrix.col
     else:
