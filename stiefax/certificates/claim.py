@@ -55,6 +55,10 @@ class Claim:
             self.cost = to_host(TracedCost(function, with_linear_metrics(space), False, None))
             self.point = _feasible(self.cost.space, wide, self.epsilon)
 
+    @property
+    def is_double(self) -> bool:
+        return self.epsilon == self.cost.epsilon
+
     def as_run(self, point: Vector) -> tuple[Vector, float]:
         """Round a point to the user's dtypes. Return it, and the value that the user gets there."""
         space, forms = self.cost.space, self.users.space.example

@@ -17,7 +17,7 @@ from ..geometry import stiefel
 from ..geometry.linalg import gram
 from ..geometry.vectors import flattened, unflattened
 from .free_entries import FreeEntries
-from .quadratic import FLOAT, MARGIN, Quadratic
+from .quadratic import DENSE, FLOAT, MARGIN, Quadratic
 
 Multipliers = Sequence[np.ndarray | None]  # K for each stack; None stands for zero
 _MOST_COLUMNS = 300  # for which K is sought: the first guess takes a product for each
@@ -84,8 +84,8 @@ class Lagrangian:
 
     @functools.cached_property
     def matrix(self) -> np.ndarray | None:
-        """S(0), if the quadratic's matrix is dense."""
-        is_dense = isinstance(self.quadratic.matrix, np.ndarray)
+        """S(0), if it is small and no sparse factorisation is at hand."""
+        is_dense = self.quadratic.order is None and self.position.size <= DENSE
         return self._products(np.eye(self.position.size)) if is_dense else None
 
     def products(self, rows: np.ndarray) -> np.ndarray:

@@ -16,13 +16,14 @@ from ..tracing.host import to_host
 from .bounds import duality_gap
 from .claim import Claim
 from .lagrangian import Lagrangian
-from .quadratic import DENSE, FLOAT, MARGIN, Mismatch, NoBound, Quadratic
+from .quadratic import DENSE, FLOAT, MARGIN, Mismatch, NoBound, Quadratic, Rounding
 
 _STRICT = 1e-6  # the default rtol. A looser one also lets a lower point lie far away
 _SMALL = 1e-3  # the share of a quantity that does not matter beside it
 _WELL_SCALED = 1e-9  # the most error beside the variation, if the value is too small to be a scale
 _FAR = 0.1  # a distance, as a share of a leaf's size, at which a point is another one
 _NEAR = 1e-4, 3e-3  # that at which it is the same, in float64 and float32: what `minimize` promises
+_RESOLUTION = 1e-6, 1e-4  # what it mostly leaves along the stiff directions
 _SOLVE = Options(rtol=1e-15, max_evaluations=2000)  # to rounding, if that is soon reached
 _REMEDY = "Centre the data, or bring their weights closer together"
 
@@ -33,6 +34,11 @@ class Verdict(NamedTuple):
     is_global: bool
     symmetries: int = 0
     obstacle: str = ""
+
+
+class _End(NamedTuple):
+    point: Vector
+    value: float
 
 
 def prove(claim: Claim, rtol: float) -> Verdict:
@@ -48,8 +54,10 @@ def prove(claim: Claim, rtol: float) -> Verdict:
         return Verdict(value, math.inf, False, obstacle=str(obstacle))
 
 
-def _checked(claim: Claim, point: Vector, may_be_sparse: bool = True) -> tuple[Lagrangian, float]:
-    """Return the Lagrangian at a point, and the rounding error of the float64 values near it."""
+def _checked(
+    claim: Claim, point: Vector, may_be_sparse: bool = True
+) -> tuple[Lagrangian, Rounding]:
+    """Return the Lagrangian at a point, and how the float64 values round."""
     quadratic = Quadratic(claim.cost, point, may_be_sparse)
     try:
         rounding = quadratic.check(lambda x: (x, quadratic.evaluate(x)[0]), claim.cost.epsilon)
@@ -57,31 +65,35 @@ def _checked(claim: Claim, point: Vector, may_be_sparse: bool = True) -> tuple[L
         if quadratic.order is None:
             raise
         return _checked(claim, point, may_be_sparse=False)  # the pattern was only a hint
-    return Lagrangian(quadratic, rounding.relative), rounding.nearby
+    return Lagrangian(quadratic, rounding.relative), rounding
 
 
 class _Proof:
     def __init__(self, claim: Claim, rtol: float) -> None:
         self.claim, self.rtol = claim, rtol
-        self.problem, self.noise = problem, _ = _checked(claim, claim.point)
+        problem, self.rounding = _checked(claim, claim.point)
+        self.problem, self.noise = problem, self.rounding.nearby
         self.quadratic = quadratic = problem.quadratic
         self.value, self.is_small = quadratic.value, quadratic.position.size <= DENSE
+        self.given = _End(claim.point, self.value)
         weight = quadratic.weight(quadratic.position[quadratic.free])
         self.enough = rtol * min(abs(self.value), problem.variation if problem.columns else weight)
         self.scale = min(abs(self.value), problem.variation if problem.columns else math.inf)
         # Above a minimum of zero, the point's own error is all that there is.
-        self.own = max(1e-12, 0.1 * claim.epsilon) * problem.variation
-        self.own += (2 * MARGIN * claim.epsilon) ** 2 * weight
+        self.blur = (2 * MARGIN * claim.epsilon) ** 2 * weight
+        self.own = self.blur + _RESOLUTION[not claim.is_double] ** 2 * problem.variation
 
     def verdict(self) -> Verdict:
-        noise, (excess, error) = self._users_noise(), self._bound()
+        rounding, (excess, error) = self._users_rounding(), self._bound()
+        # Where the minimum lies far below the point, its values may round more coarsely.
+        noise = max(self.noise, rounding.nearby, min(excess, rounding.anywhere))
         gap, variation = excess + error + noise, self.problem.variation
         verdict = Verdict(self.value, float(gap), False, self.problem.free.held.size)
         if not excess <= self.enough + 2 * error + self.own:
             return verdict
         if gap <= self.enough + _SMALL * self.scale:
             may_be_far = self.is_small and self.rtol <= _STRICT and excess > error
-            if not may_be_far or self._is_settled(_FAR):
+            if not may_be_far or self._agree(self.given, self._polished, _FAR):
                 return verdict._replace(is_global=True)
             return verdict._replace(
                 obstacle="That is within rtol, but a point far from this one is lower. Solve again "
@@ -90,22 +102,22 @@ class _Proof:
         is_resolved = error <= _WELL_SCALED * variation and noise <= _SMALL * variation
         if not self.problem.columns or (is_resolved and self._stands_out(gap)):
             return verdict._replace(is_global=True)
-        remedy = _REMEDY + ("." if self.claim.users.is_double else ", or use float64.")
+        remedy = _REMEDY + ("." if self.claim.is_double else ", or use float64.")
         return verdict._replace(
             obstacle=f"Not decided: rounding swamps what separates this point from others. {remedy}"
         )
 
-    def _users_noise(self) -> float:
-        """Check the quadratic against the cost as the user runs it, and bound that one's error."""
+    def _users_rounding(self) -> Rounding:
+        """Check the quadratic against the cost as the user runs it."""
         claim, quadratic = self.claim, self.quadratic
         if claim.cost.function.program is claim.users.function.program:
-            return self.noise
+            return self.rounding
 
         def values(x: np.ndarray) -> tuple[np.ndarray, float]:
             point, value = claim.as_run(quadratic.packed(x))
             return flattened(point, FLOAT), value
 
-        return max(self.noise, quadratic.check(values, float(claim.users.epsilon)).nearby)
+        return quadratic.check(values, float(claim.users.epsilon))
 
     def _bound(self) -> tuple[float, float]:
         """Return how far the value can be above the minimum, and the rounding error of that."""
@@ -114,30 +126,34 @@ class _Proof:
         slope = np.linalg.norm(problem.whole_gradient[problem.kept]) * problem.columns**0.5
         if not found[0] <= enough + 2 * problem.error and slope > _SMALL * enough:
             # Any multipliers give a bound, and those of a critical point nearby give a better one.
-            nearby, noise = _checked(
-                self.claim, self._polished[0], self.quadratic.order is not None
+            nearby, rounding = _checked(
+                self.claim, self._polished.point, self.quadratic.order is not None
             )
             fall = self.value - nearby.quadratic.value
-            better = fall + duality_gap(nearby, enough), nearby.error + noise
+            better = fall + duality_gap(nearby, enough), nearby.error + rounding.nearby
             found = better if sum(better) < sum(found) or math.isnan(found[0]) else found
         return (math.inf, 0.0) if math.isnan(sum(found)) else (max(found[0], 0.0), found[1])
 
-    def _solved(self, start: np.ndarray) -> tuple[Vector, float]:
+    def _solved(self, start: np.ndarray) -> _End:
         cost = self.claim.cost
         arrays = jax.tree.leaves(cost.space.unpack(self.quadratic.packed(start)))
         result = solve(Task.of(cost, _SOLVE), arrays, Controls(jit=False))
         end = cost.space.project(cost.space.pack(to_host(jax.tree.leaves(result.point))))
-        return end, float(cost.evaluate(end).value)
+        return _End(end, float(cost.evaluate(end).value))
 
     @functools.cached_property
-    def _polished(self) -> tuple[Vector, float]:
+    def _polished(self) -> _End:
         return self._solved(self.quadratic.position)
 
-    def _is_settled(self, reach: float) -> bool:
-        """Tell whether a solve from the point finds nothing lower, or only within this distance."""
-        (end, value), space = self._polished, self.quadratic.space
-        distance = space.overshoot(subtract(end, self.quadratic.point))
-        return self.value - value <= MARGIN * self.noise or distance <= reach
+    def _agree(self, first: _End, second: _End, reach: float) -> bool:
+        """Tell whether two points have the same value, or lie within this distance."""
+        quadratic, change = self.quadratic, subtract(first.point, second.point)
+        # Free entries may move as far as a change of the others would take them.
+        way = (self.problem.others[0] - quadratic.position)[quadratic.free]
+        moved = quadratic.weight(flattened(change, FLOAT)[quadratic.free])
+        is_near = moved <= reach**2 * quadratic.weight(way) + self.blur
+        is_near &= bool(quadratic.space.overshoot(change) <= reach)
+        return is_near or abs(first.value - second.value) <= MARGIN * self.noise
 
     def _stands_out(self, gap: float) -> bool:
         """Tell whether a value that is within the gap of zero is all the same that of a minimum.
@@ -146,17 +162,16 @@ class _Proof:
         a solve from a little way off must return to the same value, and one from afar must end
         there or clearly above.
         """
-        quadratic = self.quadratic
-        if not self._is_settled(_NEAR[self.claim.epsilon > 1e-10]):
+        quadratic, polished, near = (
+            self.quadratic,
+            self._polished,
+            _NEAR[not self.claim.is_double],
+        )
+        here = quadratic.position
+        afar = np.where(quadratic.is_constrained, quadratic.generic_points[0], here)
+        if not self._agree(self.given, polished, near):
             return False
-        here, kept = quadratic.position, quadratic.is_constrained
-        afar = np.where(kept, quadratic.generic_points[0], here)
-
-        def rise(start: np.ndarray) -> float:
-            return self._solved(quadratic.projected(start))[1] - self._polished[1]
-
-        tolerance = self.enough + MARGIN * self.noise
-        if not abs(rise(here + _FAR * (afar - here))) <= tolerance:
+        if not self._agree(self._solved(here + _FAR * (afar - here)), polished, near):
             return False
-        other = rise(afar) if self.is_small else 0.0
-        return abs(other) <= tolerance or _SMALL * other > gap
+        other = self._solved(afar) if self.is_small else polished
+        return self._agree(other, polished, near) or _SMALL * (other.value - self.value) > gap

@@ -44,7 +44,8 @@ class Mismatch(ValueError):
 
 class Rounding(NamedTuple):
     relative: float  # of the values at generic points, as a share of the quadratic's terms
-    nearby: float  # a bound on the error of the values that lie within that error of the point's
+    anywhere: float  # a bound on the error of the values at such points
+    nearby: float  # the same for the values that lie within that bound of the point's
 
 
 class Quadratic:
@@ -160,7 +161,7 @@ class Quadratic:
             rise, terms = self.rise(x)
             return value - self.value - rise, abs(self.value) + terms
 
-        relative = epsilon
+        relative, anywhere = epsilon, 0.0
         for x in self.generic_points:
             error, size = compare(x)
             if not abs(error) <= MARGIN * epsilon * size:
@@ -169,9 +170,11 @@ class Quadratic:
                     raise Mismatch(_mismatch(values(x)[1], error))
                 error = np.max(abs(errors), initial=abs(error))
             relative = max(relative, abs(error) / size if size else 0)
+            anywhere = max(anywhere, MARGIN * relative * size)
         near = self.around(self.position, min(MARGIN * relative, 1) ** 0.5)
         errors = np.array([compare(x)[0] for x in (self.position, *near)])
-        return Rounding(relative, MARGIN**0.5 * (abs(errors).max() + epsilon * abs(self.value)))
+        nearby = MARGIN**0.5 * (abs(errors).max() + epsilon * abs(self.value))
+        return Rounding(relative, anywhere, nearby)
 
 
 def _mismatch(value: float, error: float) -> str:

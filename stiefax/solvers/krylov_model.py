@@ -124,6 +124,8 @@ class KrylovModel(Model):
         of_decrease = self.tolerances.usual * self._excess(first, second)
         distance = xp.where(second.curvature < 0, math.inf, xp.maximum(distance, of_decrease))
         bound = xp.maximum(slope / self._softest(first), of_decrease)
+        if not self.is_last_resort:  # in a curved valley no straight step confirms a saddle
+            distance, bound = (xp.where(is_indefinite, math.inf, x) for x in (distance, bound))
         is_flat = ~self._is_curved(first) & (self.relative_norm(first.position) > SOFT)
         return Prediction(
             direction=xp.select(is_indefinite, lowest.direction, second.position),

@@ -183,6 +183,13 @@ def test_a_leaf_that_seems_flat_in_most_directions_is_not_passed_unexamined():
     assert "WRONG" not in {status for _, status in outcomes("60 columns", 13, "float32", False)}
 
 
+@pytest.mark.parametrize("heavy", [1e7, 1e11])
+def test_a_saddle_beside_a_dominant_component_is_left(heavy):
+    weights = np.c_[[heavy, 4, 3, 2, 1]]
+    result = sx.minimize(lambda U: -jnp.sum(weights * U**2), np.eye(5)[:, [0, 2]])
+    assert result.converged and abs(result.value + heavy + 4) < 1e-3
+
+
 @pytest.mark.parametrize("by_squares", [False, True])
 def test_no_limit_ends_a_solve_as_converged_before_its_time(by_squares):
     fit = registration(np.random.default_rng(15), "float64")
