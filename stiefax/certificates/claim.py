@@ -39,7 +39,8 @@ class Claim:
         arrays = [
             x.astype(y if y.itemsize > 2 else "f4") for x, y in zip(given, dtypes, strict=True)
         ]
-        self.users = prepare(cost, structure.unflatten(arrays), args, False, name="point")[0]
+        point = jax.tree.unflatten(structure, arrays)
+        self.users = prepare(cost, point, args, False, name="point")[0]
         self.epsilon, self._has_x64 = max(map(epsilon, dtypes)), jax.enable_x64.value
         function, forms = self.users.function, self.users.space.example
         _check_degree(function.program)
@@ -47,11 +48,11 @@ class Claim:
         has_rules = any(name.startswith("custom_") for name in function.program.operations)
         if has_rules or function.program.narrows or not self.users.is_double:
             function = widened(function, forms)
-        marks = leaf_constraints(constrained, structure.unflatten(arrays), "point")
-        mask = structure.unflatten(map(_widened_mark, marks, jax.tree.leaves(forms)))
+        marks = leaf_constraints(constrained, point, "point")
+        mask = jax.tree.unflatten(structure, map(_widened_mark, marks, jax.tree.leaves(forms)))
         wide = [x.astype(wide_dtype(y)) for x, y in zip(given, dtypes, strict=True)]
         with jax.enable_x64(True):
-            space = Space.describe(structure.unflatten(wide), mask, for_solver=True)[0]
+            space = Space.describe(jax.tree.unflatten(structure, wide), mask, for_solver=True)[0]
             self.cost = to_host(TracedCost(function, with_linear_metrics(space), False, None))
             self.point = _feasible(self.cost.space, wide, self.epsilon)
 

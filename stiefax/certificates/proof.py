@@ -25,7 +25,12 @@ _FAR = 0.1  # a distance, as a share of a leaf's size, at which a point is anoth
 _NEAR = 1e-4, 3e-3  # that at which it is the same, in float64 and float32: what `minimize` promises
 _RESOLUTION = 1e-6, 1e-4  # what it mostly leaves along the stiff directions
 _SOLVE = Options(rtol=1e-15, max_evaluations=2000)  # to rounding, if that is soon reached
-_REMEDY = "Centre the data, or bring their weights closer together"
+_CONVEX = "All leaves are free, so the gap is what a further solve would gain."
+_FAR_AWAY = "That is within rtol, but a point far from this one is lower. Solve on from here."
+_SWAMPED = (
+    "Not decided: rounding swamps what separates this point from others. Unless the cost is "
+    "constant, centre the data, bring their weights closer together, or use float64."
+)
 
 
 class Verdict(NamedTuple):
@@ -76,36 +81,33 @@ class _Proof:
         self.quadratic = quadratic = problem.quadratic
         self.value, self.is_small = quadratic.value, quadratic.position.size <= DENSE
         self.given = _End(claim.point, self.value)
-        weight = quadratic.weight(quadratic.position[quadratic.free])
-        self.enough = rtol * min(abs(self.value), problem.variation if problem.columns else weight)
-        self.scale = min(abs(self.value), problem.variation if problem.columns else math.inf)
+        free, variation = quadratic.position[quadratic.free], problem.variation
+        # Free entries alone have no range. A unit of 1 stands in, which can only tighten the test.
+        spread = variation if problem.columns else quadratic.weight(np.maximum(abs(free), 1))
+        self.enough = rtol * min(abs(self.value), spread)
+        self.small = _SMALL * min(abs(self.value), variation if problem.columns else math.inf)
         # Above a minimum of zero, the point's own error is all that there is.
-        self.blur = (2 * MARGIN * claim.epsilon) ** 2 * weight
-        self.own = self.blur + _RESOLUTION[not claim.is_double] ** 2 * problem.variation
+        self.blur = (2 * MARGIN * claim.epsilon) ** 2 * quadratic.weight(free)
+        self.own = self.blur + _RESOLUTION[not claim.is_double] ** 2 * variation
 
     def verdict(self) -> Verdict:
         rounding, (excess, error) = self._users_rounding(), self._bound()
         # Where the minimum lies far below the point, its values may round more coarsely.
         noise = max(self.noise, rounding.nearby, min(excess, rounding.anywhere))
-        gap, variation = excess + error + noise, self.problem.variation
-        verdict = Verdict(self.value, float(gap), False, self.problem.free.held.size)
-        if not excess <= self.enough + 2 * error + self.own:
-            return verdict
-        if gap <= self.enough + _SMALL * self.scale:
+        gap, variation = float(excess + error + noise), self.problem.variation
+        is_closed = excess <= self.enough + 2 * error + self.own
+        if not self.problem.columns:
+            obstacle = "" if is_closed else _CONVEX
+        elif not is_closed:
+            obstacle = ""
+        elif gap <= self.enough + self.small:
             may_be_far = self.is_small and self.rtol <= _STRICT and excess > error
-            if not may_be_far or self._agree(self.given, self._polished, _FAR):
-                return verdict._replace(is_global=True)
-            return verdict._replace(
-                obstacle="That is within rtol, but a point far from this one is lower. Solve again "
-                f"from here, with the default rtol. {_REMEDY}."
-            )
-        is_resolved = error <= _WELL_SCALED * variation and noise <= _SMALL * variation
-        if not self.problem.columns or (is_resolved and self._stands_out(gap)):
-            return verdict._replace(is_global=True)
-        remedy = _REMEDY + ("." if self.claim.is_double else ", or use float64.")
-        return verdict._replace(
-            obstacle=f"Not decided: rounding swamps what separates this point from others. {remedy}"
-        )
+            obstacle = _FAR_AWAY if may_be_far and self._is_lower_far_away() else ""
+        else:
+            is_resolved = error <= _WELL_SCALED * variation and noise <= _SMALL * variation
+            obstacle = "" if is_resolved and self._stands_out(gap) else _SWAMPED
+        is_global = bool(is_closed and not obstacle)
+        return Verdict(self.value, gap, is_global, self.problem.free.held.size, obstacle)
 
     def _users_rounding(self) -> Rounding:
         """Check the quadratic against the cost as the user runs it."""
@@ -121,7 +123,7 @@ class _Proof:
 
     def _bound(self) -> tuple[float, float]:
         """Return how far the value can be above the minimum, and the rounding error of that."""
-        problem, enough = self.problem, self.enough + min(self.own, _SMALL * self.scale / 4)
+        problem, enough = self.problem, self.enough + min(self.own, self.small / 4)
         found = duality_gap(problem, enough), problem.error
         slope = np.linalg.norm(problem.whole_gradient[problem.kept]) * problem.columns**0.5
         if not found[0] <= enough + 2 * problem.error and slope > _SMALL * enough:
@@ -145,15 +147,20 @@ class _Proof:
     def _polished(self) -> _End:
         return self._solved(self.quadratic.position)
 
-    def _agree(self, first: _End, second: _End, reach: float) -> bool:
-        """Tell whether two points have the same value, or lie within this distance."""
-        quadratic, change = self.quadratic, subtract(first.point, second.point)
-        # Free entries may move as far as a change of the others would take them.
+    def _is_lower_far_away(self) -> bool:
+        distance = self.quadratic.space.overshoot(subtract(self._polished.point, self.given.point))
+        return bool(distance > _FAR) and self.value - self._polished.value > MARGIN * self.noise
+
+    def _is_same(self, end: _End) -> bool:
+        """Tell whether a point has the value of the polished one, or is near to it."""
+        quadratic, change = self.quadratic, subtract(end.point, self._polished.point)
+        # Free entries may move as far as such a change of the others would take them.
         way = (self.problem.others[0] - quadratic.position)[quadratic.free]
         moved = quadratic.weight(flattened(change, FLOAT)[quadratic.free])
-        is_near = moved <= reach**2 * quadratic.weight(way) + self.blur
-        is_near &= bool(quadratic.space.overshoot(change) <= reach)
-        return is_near or abs(first.value - second.value) <= MARGIN * self.noise
+        near = _NEAR[not self.claim.is_double]
+        is_near = moved <= near**2 * quadratic.weight(way) + self.blur
+        is_near &= bool(quadratic.space.overshoot(change) <= near)
+        return is_near or abs(end.value - self._polished.value) <= MARGIN * self.noise
 
     def _stands_out(self, gap: float) -> bool:
         """Tell whether a value that is within the gap of zero is all the same that of a minimum.
@@ -162,16 +169,11 @@ class _Proof:
         a solve from a little way off must return to the same value, and one from afar must end
         there or clearly above.
         """
-        quadratic, polished, near = (
-            self.quadratic,
-            self._polished,
-            _NEAR[not self.claim.is_double],
-        )
-        here = quadratic.position
-        afar = np.where(quadratic.is_constrained, quadratic.generic_points[0], here)
-        if not self._agree(self.given, polished, near):
+        here = self.quadratic.position
+        afar = np.where(self.problem.kept, self.quadratic.generic_points[0], here)
+        if not self._is_same(self.given):
             return False
-        if not self._agree(self._solved(here + _FAR * (afar - here)), polished, near):
+        if not self._is_same(self._solved(here + _FAR * (afar - here))):
             return False
-        other = self._solved(afar) if self.is_small else polished
-        return self._agree(other, polished, near) or _SMALL * (other.value - self.value) > gap
+        other = self._solved(afar) if self.is_small else self._polished
+        return self._is_same(other) or _SMALL * (other.value - self.value) > gap

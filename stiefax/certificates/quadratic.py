@@ -147,13 +147,18 @@ class Quadratic:
 
     def around(self, x: np.ndarray, spacing: float) -> list[np.ndarray]:
         """Return points near x, with the spacing as a share of the way to a generic point."""
+        return list(x + spacing * self._shifts)
+
+    @functools.cached_property
+    def _shifts(self) -> np.ndarray:
         way = np.max([abs(point - self.position) for point in self.generic_points], axis=0)
-        return [x + spacing * way * self.normal() for _ in range(SAMPLES)]
+        return way * self.random.uniform(-1, 1, (SAMPLES, way.size))
 
     def check(self, values: Values, epsilon: float) -> Rounding:
         """Compare q with values that round at about `epsilon`, and measure how they do.
 
-        Rounding changes from each point to the next, and a smooth mismatch does not.
+        Rounding changes from each point to the next, and a smooth mismatch does not. That of the
+        gradients counts too, since q is built from them.
         """
 
         def compare(x: np.ndarray) -> tuple[float, float]:
@@ -165,8 +170,10 @@ class Quadratic:
         for x in self.generic_points:
             error, size = compare(x)
             if not abs(error) <= MARGIN * epsilon * size:
-                errors = np.array([compare(y)[0] for y in self.around(x, _SPACING)])
-                if not abs(error) <= MARGIN * abs(errors - error).max() < np.inf:
+                near = self.around(x, _SPACING)
+                errors = np.array([compare(y)[0] for y in near])
+                slopes = [self._gradient_error(y) @ (x - self.position) for y in near]
+                if not abs(error) <= MARGIN * (np.ptp(errors) + np.ptp(slopes)) < np.inf:
                     raise Mismatch(_mismatch(values(x)[1], error))
                 error = np.max(abs(errors), initial=abs(error))
             relative = max(relative, abs(error) / size if size else 0)
@@ -175,6 +182,9 @@ class Quadratic:
         errors = np.array([compare(x)[0] for x in (self.position, *near)])
         nearby = MARGIN**0.5 * (abs(errors).max() + epsilon * abs(self.value))
         return Rounding(relative, anywhere, nearby)
+
+    def _gradient_error(self, x: np.ndarray) -> np.ndarray:
+        return self.evaluate(x)[1] - self.gradient - 2 * self.times(x - self.position)
 
 
 def _mismatch(value: float, error: float) -> str:
