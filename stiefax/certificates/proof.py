@@ -99,7 +99,7 @@ class _Proof:
         if not self.problem.columns:
             obstacle = "" if is_closed else _CONVEX
         elif not is_closed:
-            obstacle = ""
+            obstacle = _SWAMPED if excess <= MARGIN * (error + rounding.nearby) else ""
         elif gap <= self.enough + self.small:
             may_be_far = self.is_small and self.rtol <= _STRICT and excess > error
             obstacle = _FAR_AWAY if may_be_far and self._is_lower_far_away() else ""
@@ -167,7 +167,7 @@ class _Proof:
 
         Beside heavy terms, light ones leave no trace in the Hessian, but they do in the values. So
         a solve from a little way off must return to the same value, and one from afar must end
-        there or clearly above.
+        there, at a copy of it or clearly above.
         """
         here = self.quadratic.position
         afar = np.where(self.problem.kept, self.quadratic.generic_points[0], here)
@@ -176,4 +176,5 @@ class _Proof:
         if not self._is_same(self._solved(here + _FAR * (afar - here))):
             return False
         other = self._solved(afar) if self.is_small else self._polished
-        return self._is_same(other) or _SMALL * (other.value - self.value) > gap
+        rise = other.value - self._polished.value
+        return self._is_same(other) or 0 <= rise <= _SMALL**2 * gap or _SMALL * rise > gap

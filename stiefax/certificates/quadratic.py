@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..geometry.linalg import hermitian
+from ..geometry.retractions import orthonormal_factor
 from ..geometry.space import Space
 from ..geometry.variables import without_metrics
 from ..geometry.vectors import Vector, flattened, unflattened
@@ -64,7 +65,7 @@ class Quadratic:
         # A fixed seed could be the user's too, and a start of ours would then be their eigenvector.
         self.random = np.random.default_rng(zlib.crc32(self.position.tobytes()))
         # The Hessian is constant. Unlike the point, a generic one lies on no zero of a norm.
-        self._base = self.space.generic_point(point)
+        self._base = self._drawn()
         self.matrix: np.ndarray | sparse.csr_array | None = None
         self.order: np.ndarray | None = None  # of elimination, if the matrix is sparse
         if self.position.size <= DENSE:
@@ -125,18 +126,19 @@ class Quadratic:
         """Return the size of their terms in q, which no change of units alters."""
         return float(abs(self.free_diagonal) @ free_entries**2)
 
-    def projected(self, x: np.ndarray) -> np.ndarray:
-        return flattened(self.space.project(self.packed(x)), FLOAT)
+    def _drawn(self) -> Vector:
+        """Return a random point with orthonormal columns. It may hold reflections."""
+        return self.space.map(orthonormal_factor, lambda x: x, self.packed(self.normal()))
 
     def normal(self) -> np.ndarray:
         return self.random.normal(size=self.position.size)
 
     @functools.cached_property
     def generic_points(self) -> list[np.ndarray]:
-        """Feasible points, at which each free entry has moved so far that it matters to q."""
+        """Random points, at which each free entry has moved so far that it matters to q."""
         points = []
         for _ in range(_GENERIC):
-            x = np.where(self.is_constrained, self.projected(self.normal()), self.position)
+            x = np.where(self.is_constrained, flattened(self._drawn(), FLOAT), self.position)
             if count := self.free.size:
                 size = abs(self.value) + self.rise(x)[1] + self.weight(x[self.free]) or 1.0
                 diagonal = abs(self.free_diagonal)
