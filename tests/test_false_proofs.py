@@ -20,6 +20,7 @@ from jax import lax
 from scipy.spatial.transform import Rotation
 
 import stiefax as sx
+from stiefax._scan import released_scan
 from stiefax.certificates import quadratic
 from stiefax.sparse.hessian import SparseHessian
 from stiefax.tracing import widening
@@ -113,7 +114,7 @@ def outcome(style, hidden, dtype, seed):
     ]
     us = (us / np.linalg.norm(us, axis=1, keepdims=True)).astype(dtype)
     points = us, (length * us[:, :2]).astype(dtype)
-    with jax.enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"), released_scan():
         values = np.asarray(jax.jit(lambda xs: lax.map(lambda x: cost(x, *args), xs))(points))
         try:
             first, other = (
