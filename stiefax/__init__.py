@@ -1,6 +1,8 @@
 """Optimisation under orthogonality constraints, UᴴU = I, in JAX."""
 
 from . import _tuning, charts, costs, geodesics, optim, plot, terms, typing
+from ._storage import load, save
+from ._version import __version__ as __version__
 from .certificates.certify import Certificate, certify
 from .execution.least_squares import least_squares
 from .execution.minimize import minimize
@@ -15,6 +17,7 @@ from .geometry.points import (
     multipliers,
     project,
     random_point,
+    random_starts,
     tangent,
 )
 from .geometry.retractions import QR, Cayley, PivotedCayley, Polar
@@ -36,9 +39,8 @@ from .methods.trust_region import TrustRegion
 from .objectives.external import external
 from .objectives.own_gradient import with_gradient
 from .solvers.gradient_check import GradientCheck, check_gradient
+from .solvers.joining import concatenate
 from .solvers.result import History, Result, Status
-
-__version__ = "0.2.0"
 
 _tuning.load()
 
@@ -77,6 +79,7 @@ __all__ = [
     "check_critical",
     "check_gradient",
     "classify",
+    "concatenate",
     "costs",
     "critical_points",
     "embedded_gradient",
@@ -85,6 +88,7 @@ __all__ = [
     "geodesics",
     "initializer",
     "least_squares",
+    "load",
     "map_basins",
     "minimize",
     "multipliers",
@@ -93,6 +97,8 @@ __all__ = [
     "plot",
     "project",
     "random_point",
+    "random_starts",
+    "save",
     "tangent",
     "terms",
     "transitions",

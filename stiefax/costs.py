@@ -1,4 +1,4 @@
-"""The four costs of the paper, as callables whose data are pytree leaves.
+"""The four costs of the paper and a sum of squares, as callables whose data are pytree leaves.
 
 New data of the same shapes therefore need no new compilation, and `vmap` and `grad` reach them.
 A, and each of `As`, may be a sparse matrix of SciPy or JAX, and stays sparse.
@@ -13,13 +13,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ._data import at_least_single
-from ._types import Matrix
+from ._types import Matrix, PyTree, Scalar
 from ._values import is_traced, value_class
 from .geometry.leaves import as_array, floating
 from .geometry.linalg import column_inners, hermitian, hermitian_product, inner, matmul
+from .objectives.squares import Loss, SumOfSquares
 from .tracing.sparse import Sparse, as_sparse, is_sparse
 
-__all__ = ["brockett", "heterogeneous_quadratic", "penrose", "procrustes"]
+__all__ = ["brockett", "heterogeneous_quadratic", "penrose", "procrustes", "sum_of_squares"]
 
 
 def procrustes(A: Matrix, B: Matrix) -> Callable[[Array], Array]:
@@ -110,6 +111,29 @@ def brockett(A: Matrix, mu: Matrix) -> Callable[[Array], Array]:
     if jnp.iscomplexobj(mu):
         raise TypeError("mu must be real, so that the cost is real.")
     return _Brockett(A if isinstance(A, Sparse) else hermitian(A), mu)
+
+
+def sum_of_squares(
+    residual: Callable[..., PyTree], *, loss: Loss = "linear", f_scale: Scalar = 1.0
+) -> Callable[..., Array]:
+    """Return the cost of `least_squares`, for every function that takes a cost.
+
+    With no method named, a solve then takes the steps of Levenberg and Marquardt.
+
+    Args:
+        residual: As for `least_squares`. It gets the `args` of the solve.
+        loss: As for `least_squares`.
+        f_scale: As for `least_squares`.
+
+    Returns:
+        A cost, `(x, *args) -> value`.
+
+    Example:
+        >>> cost = sx.costs.sum_of_squares(lambda u, target: u - target)
+        >>> print(sx.multistart(cost, jnp.eye(2), jnp.array([3.0, 4.0])).value.round(4))
+        [8. 8.]
+    """
+    return SumOfSquares.of(residual, loss, f_scale)
 
 
 @value_class

@@ -25,8 +25,7 @@ from .refill import refilled_loop
 _ENTRIES = 128  # of a point, up to which the batch axis is better placed last
 _NARROW = 8  # lanes, below which it is not
 _COPIES = 3  # of an operand, from which it is worth storing
-_MANY = 1000  # starts, from which refilled lanes in large kernels repay their compilation
-_LONG_COST = 80  # equations, beyond which they do not
+_LONG_COST = 80  # equations, beyond which refilled lanes do not repay their compilation
 _DEPTH = 15  # so that few lanes idle at the end of a batch; odd, which a cache prefers
 _LEAVING_LAST_AXIS = REDUCTIONS | {"concatenate", "squeeze"}
 
@@ -44,10 +43,10 @@ def side_by_side(
     return lanewise(function, width, *args)
 
 
-def lane_depth(plain: Callable, entries: int, width: int, count: int, cost: Jaxpr) -> int:
+def lane_depth(plain: Callable, entries: int, width: int, cost: Jaxpr) -> int:
     short = sum(1 for _ in nested(cost.eqns)) <= _LONG_COST
-    gains = entries <= _ENTRIES and width >= _NARROW and count >= _MANY and short
-    return _DEPTH if gains else plain(entries, width, count, cost)
+    gains = entries <= _ENTRIES and width >= _NARROW and short
+    return _DEPTH if gains else plain(entries, width, cost)
 
 
 def lanewise(function: Callable, width: int, *args: PyTree) -> PyTree:

@@ -22,7 +22,7 @@ from ..tracing.jaxprs import Jaxpr
 from .batches import best_width, fitting, power_of_two_below, side_by_side
 from .traced import solve_in_a_program
 
-_BLOCK_STARTS = 512  # for each lane in a call from Python
+_BLOCK_STARTS = 120  # for each lane in a call from Python
 _SPARE_THREADS = 2  # to keep the cores busy while others are in Python
 
 
@@ -57,22 +57,23 @@ def make_plan(task: Task, count: int, width: int | None, mesh: Mesh | None, trac
     # With a callback on every core, JAX 0.10 has no thread left to hand over their arrays.
     threads = cores() if platform() == "cpu" and not (mesh or traced or task.leaves_jax) else 1
     share = math.ceil(count / (mesh.size if mesh else threads))
-    width = min(width or best_width(task, False), power_of_two_below(2 * share - 1))
-    turns = math.ceil(share / width)  # starts for each lane
+    width = width or best_width(task, False)
+    if traced or platform() != "cpu":  # elsewhere the count must not change the program
+        width = min(width, power_of_two_below(2 * share - 1))
     if traced:
-        return Plan(width, 1, turns, mesh)
-    # Several blocks for each thread, so that they even out. Powers of two limit compilations.
-    turns = 1 if task.settings.history else min(power_of_two_below(turns // 4), _BLOCK_STARTS)
+        return Plan(width, 1, math.ceil(share / width), mesh)
+    turns = 1 if task.settings.history else max(min(fitting(task) // width, _BLOCK_STARTS), 1)
     jaxpr = task.cost.function.program.jaxpr
-    depth = 0 if mesh or task.leaves_jax else lane_depth(task.space.entries, width, count, jaxpr)
+    depth = (
+        0 if mesh or task.leaves_jax else min(lane_depth(task.space.entries, width, jaxpr), turns)
+    )
     if not depth:
         return Plan(width, 1, turns, mesh, threads)
-    depth = max(min(turns, depth, fitting(task) // width), 1)
     return Plan(width, depth, turns // depth, mesh, threads + _SPARE_THREADS, many=True)
 
 
 @tunable
-def lane_depth(entries: int, width: int, count: int, cost: Jaxpr) -> int:
+def lane_depth(entries: int, width: int, cost: Jaxpr) -> int:
     """Return the starts to queue for each lane, or 0 if a lane cannot take one when it is done."""
     return 0
 

@@ -1,6 +1,7 @@
 """The options that say where a call runs and who watches it, checked."""
 
 import math
+import os
 import time
 from collections.abc import Callable
 
@@ -24,6 +25,7 @@ class Controls:
         progress: bool = False,
         batch_size: int | None = None,
         mesh: Mesh | None = None,
+        checkpoint: str | os.PathLike | None = None,
     ) -> None:
         self.deadline = _deadline_after(max_time)
         if not isinstance(jit, bool | np.bool_) and not (isinstance(jit, str) and jit == "auto"):
@@ -39,8 +41,10 @@ class Controls:
             )
         if mesh is not None and not jit:
             raise ValueError("jit=False runs on the host, so it takes no mesh.")
+        if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, but it is {checkpoint!r}.")
         self.jit, self.max_time, self.callback = jit, max_time, callback
-        self.progress, self.mesh = bool(progress), mesh
+        self.progress, self.mesh, self.checkpoint = bool(progress), mesh, checkpoint
         self.batch_size = batch_size and int(batch_size)
 
     def check_traced(self) -> None:
@@ -50,8 +54,8 @@ class Controls:
                 "jit=False steps in Python, so it does not work under jit, vmap or grad. Call the "
                 'solve directly, or leave jit="auto".'
             )
-        for name, value in ("callback", self.callback), ("max_time", self.max_time):
-            if value is not None:
+        for name in "callback", "max_time", "checkpoint":
+            if getattr(self, name) is not None:
                 raise TypeError(
                     f"{name} needs Python during the solve, so it does not work under jit, vmap "
                     "or grad. Call the solve directly, or use max_evaluations and history."

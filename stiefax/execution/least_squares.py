@@ -3,18 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Literal
 
-import jax
-import jax.numpy as jnp
-
 from .._sharding import partitioned_by_compiler
 from .._types import Args, Jit, Mask, Point, PyTree, Scalar
-from .._values import check_number
-from ..geometry.space import Space
 from ..methods.base import Method
 from ..objectives.entry import takes_cost
-from ..objectives.external import External
-from ..objectives.preparation import prepare, trace_on
-from ..objectives.squares import LOSSES, LeastSquaresCost, Loss, SumOfSquares
+from ..objectives.preparation import prepare
+from ..objectives.squares import Loss, SumOfSquares
 from ..solvers.result import Result
 from ..solvers.settings import Options
 from ..solvers.task import Task
@@ -84,27 +78,5 @@ def least_squares(
     """
     controls = Controls(jit, max_time, callback, progress)
     options = Options(method, terms, rtol, atol, max_steps, max_evaluations, history)
-    if not callable(residual) or isinstance(residual, External):
-        raise TypeError(f"residual must be a JAX function of the point, but it is {residual!r}.")
-    if not callable(loss) and loss not in LOSSES:
-        raise ValueError(f"loss must be one of {', '.join(LOSSES)} or a function, not {loss!r}.")
-    check_number("f_scale", f_scale, "a positive number", lambda x: x > 0)
-    function = trace_on(Space.describe(x0, constrained, "x0")[0], residual, args)
-    _check_output(function.program.outputs, has_aux)
-    f_scale = f_scale if isinstance(f_scale, jax.Array) else float(f_scale)
-    rho = loss if callable(loss) else LOSSES[loss]
-    squares = SumOfSquares(function, f_scale, rho, bool(has_aux))
-    cost, arrays = prepare(squares, x0, (), constrained, has_aux)
-    cost = LeastSquaresCost(cost.function, cost.space, cost.has_aux, cost.is_single, squares)
+    cost, arrays = prepare(SumOfSquares.of(residual, loss, f_scale), x0, args, constrained, has_aux)
     return solve(Task.of(cost, options, args, arrays), arrays, controls)
-
-
-def _check_output(output: PyTree, has_aux: bool) -> None:
-    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError("With has_aux=True the function must return a pair (residual, aux).")
-    leaves = jax.tree.leaves(output[0] if has_aux else output)
-    if not sum(x.size for x in leaves):
-        raise ValueError("The residual is empty. It must be an array or a pytree of arrays.")
-    for leaf in leaves:
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            raise TypeError(f"The residual must hold floating-point numbers, not {leaf.dtype}.")

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Literal
 
 import jax
@@ -24,10 +24,14 @@ from ..solvers.task import Task
 from ..terms.kinds import Term
 from ..tracing.compiling import is_direct, run_compiled
 from ..tracing.host import snapshot
+from .archive import Path
 from .blocks import make_plan, solve_traced
+from .checkpoints import Checkpoint
 from .controls import Controls
 from .progress import open_bar
+from .results import Results
 from .schedule import Schedule
+from .watching import Watch
 
 
 @takes_cost
@@ -44,13 +48,14 @@ def multistart(
     max_steps: int = 10_000,
     max_evaluations: int | None = None,
     max_time: float | None = None,
-    callback: None = None,
+    callback: Callable[[Result], object] | None = None,
     has_aux: bool = False,
     history: bool | Literal["points"] = False,
     progress: bool = False,
     jit: Jit = "auto",
     batch_size: int | None = None,
     mesh: Mesh | None = None,
+    checkpoint: Path | None = None,
 ) -> Result:
     """Run `minimize` from many starts, in batches, on all CPU cores or on a mesh of devices.
 
@@ -69,7 +74,8 @@ def multistart(
         max_steps: The most steps from each start.
         max_evaluations: The most evaluations from each start.
         max_time: The most seconds, for all starts together.
-        callback: Refused, since a batch has no steps in common.
+        callback: A function that sees a `Result` of the starts that have finished, at least every
+            few seconds while any do. If it returns true, the others end as `STOPPED`.
         has_aux: As for `minimize`.
         history: As for `minimize`.
         progress: Whether to show a bar that counts the starts.
@@ -78,12 +84,15 @@ def multistart(
             from the size of the problem.
         mesh: A `jax.sharding.Mesh` to spread the starts over. With several processes, each makes
             the same call and receives the whole result.
+        checkpoint: A file in which finished starts are kept as they come. The same call again goes
+            on from there.
 
     Returns:
         A `Result` with a leading axis, in the order of `starts`. Its `best()` picks one solve.
         If `max_time` or Ctrl-C comes before a start was reached, its value is NaN.
 
     Raises:
+        ValueError: If the checkpoint is damaged, or is from other starts, data or options.
         KeyboardInterrupt: On Ctrl-C. Its attribute `result` holds all starts, with the status
             `STOPPED` for those that had not finished.
 
@@ -93,7 +102,7 @@ def multistart(
         >>> print(batch.value.shape, f"{batch.best().value:.4f}")
         (8,) -5.0000
     """
-    controls = Controls(jit, max_time, callback, progress, batch_size, mesh)
+    controls = Controls(jit, max_time, callback, progress, batch_size, mesh, checkpoint)
     options = Options(method, terms, rtol, atol, max_steps, max_evaluations, history)
     with job_of(cost, starts, args, constrained, has_aux, options, controls) as job:
         return job.run()
@@ -107,6 +116,7 @@ class Job:
     starts: list
     options: Options
     controls: Controls
+    args: Args
     is_traced: bool
 
     def run(self, planned: int | None = None, progress: bool = True) -> Result:
@@ -131,8 +141,12 @@ class Job:
         bar = open_bar(total=count, desc="multistart", unit=" starts") if has_bar else None
         with contextlib.nullcontext() if bar is None else bar:
             report = (lambda finished: None) if bar is None else bar.update
-            schedule = Schedule(snapshot(task), plan, controls, starts, atol, report)
-            return schedule.run(planned or count)
+            task, checkpoint = snapshot(task), None
+            if controls.checkpoint is not None:
+                checkpoint = Checkpoint(controls.checkpoint, task, starts, self.args, self.options)
+            results = Results(task, starts, report)
+            watch = Watch(results, controls.callback, checkpoint)
+            return Schedule(plan, controls, atol, results, watch).run(planned or count)
 
 
 @contextlib.contextmanager
@@ -146,11 +160,6 @@ def job_of(
     controls: Controls,
 ) -> Iterator[Job]:
     """Check the arguments of `multistart`, and leave the caller's mesh."""
-    if controls.callback is not None:
-        raise TypeError(
-            "callback is for one solve: a batch has no steps in common. Use progress=True, "
-            "history=True or max_time, or call stiefax.minimize on each start."
-        )
     # Every solve needs all of the data, wherever the caller had placed it.
     if any(map(is_on_a_mesh, jax.tree.leaves((cost, starts, args)))):
         cost, starts, args = jax.tree.map(unsharded, (cost, starts, args))
@@ -171,7 +180,7 @@ def job_of(
         check_history_size(task.space, task.settings, count)
         if traced := not is_direct((arrays, options.atol, task)):
             controls.check_traced()
-        yield Job(task, arrays, options, controls, traced)
+        yield Job(task, arrays, options, controls, args, traced)
 
 
 def _largest_tolerance(atol: Scalar, count: int) -> Scalar:

@@ -18,7 +18,7 @@ from .controls import Controls
 _EVALUATIONS_PER_COMPILATION = 4000
 _ENTRIES = 40_000
 _INNER_LOOP = 0.6  # its share of a compilation
-_USUAL_EVALUATIONS = 100  # of a solve
+_USUAL_EVALUATIONS = 100, 500  # of a solve, without terms and with them
 _AMPLE_TIME = 30.0  # seconds of `max_time`, from which a compilation is a small part of it
 
 CHUNK = 0.15  # seconds, after which a compiled solve returns to Python
@@ -55,7 +55,9 @@ class Placement:
             self.account = Account.of(Placement, task, batched)
             is_short = controls.max_time is not None and controls.max_time < _AMPLE_TIME
             self.is_fixed = is_short and solves == 1
-            expected = 0 if self.is_fixed else solves * _USUAL_EVALUATIONS * self.share
+            expected = (
+                0 if self.is_fixed else solves * _USUAL_EVALUATIONS[task.has_terms] * self.share
+            )
             self.on_host = self.account.spent + expected < 1
             if not self.on_host:
                 self.account.spent = math.inf
@@ -72,14 +74,18 @@ class Placement:
         return UNLIMITED if self.is_fixed else math.ceil(_INNER_LOOP / self.share)
 
 
-def seconds_per_evaluation(cost: TracedCost) -> float:
-    """Guess from its sizes how long a compiled step takes. A callback may take any time."""
+def seconds_per_evaluation(cost: TracedCost, memory: int = 0) -> float:
+    """Guess from its sizes how long a compiled step takes, with so many pairs of L-BFGS.
+
+    A callback may take any time.
+    """
     program = cost.function.program
     if program.leaves_jax:
         return CHUNK
     turns = _TURNS if "while" in program.operations else 1
     data = sum(np.size(x) for x in cost.function.data)
-    return _PER_ENTRY * (data + 4 * turns * program.intermediates + 20 * cost.space.entries)
+    own = 20 * cost.space.entries + 4 * memory * cost.space.real_entries
+    return _PER_ENTRY * (data + 4 * turns * program.intermediates + own)
 
 
 class ChunkSize:

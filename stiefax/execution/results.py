@@ -10,6 +10,7 @@ import numpy as np
 
 from .._types import PyTree
 from .._values import is_key, with_key_dtype
+from ..solvers.joining import alike
 from ..solvers.result import Result, Status, trim_history, with_true_method
 from ..solvers.task import Task
 from ..tracing.host import aligned_empty, to_host
@@ -23,6 +24,7 @@ class Results:
         self.task, self.starts, self.report = task, starts, report
         self.begun = np.zeros(len(starts[0]), bool)
         self.finished, self.has_turned = self.begun.copy(), self.begun.copy()
+        self.complete = self.begun.copy()  # finished, and not by the clock
         self.table: PyTree = None
         self.closed = False
         self._dtypes: PyTree = None
@@ -49,12 +51,32 @@ class Results:
             for store, part in zip(*map(jax.tree.leaves, (self.table, result)), strict=True):
                 store[where] = part
             self.begun[where], self.finished[where] = True, finished
+            self.complete[where] = finished & (result.status != Status.MAX_TIME.value)
             self.report(int(finished.sum()))
 
     def enter_one(self, row: int, result: Result) -> None:
         self.has_turned[row] = result.method != self.task.method
         result = dataclasses.replace(to_host(result), method=self.task.method)
         self.enter(np.array([row]), jax.tree.map(lambda x: x[None], result))
+
+    def evaluations(self, rows: np.ndarray) -> np.ndarray:
+        return 0 * rows if self.table is None else self.table.evaluations[rows] * self.begun[rows]
+
+    def restore(self, rows: np.ndarray, result: Result) -> None:
+        """Enter what `completed` gave in an earlier run."""
+        result = alike(to_host(result), self.task.method, self.task.settings.capacity)
+        self.has_turned[rows] = result.has_turned
+        self.enter(rows, dataclasses.replace(result, has_turned=None))
+
+    def completed(self) -> tuple[np.ndarray, Result]:
+        """Return the rows that are complete, of which there must be one, and their results."""
+        with self._lock:
+            rows = np.flatnonzero(self.complete)
+            return rows, self._presented(jax.tree.map(lambda x: x[rows], self.table), rows)
+
+    def _presented(self, results: Result, rows: np.ndarray | slice) -> Result:
+        results = jax.tree.map(with_key_dtype, trim_history(results), self._dtypes)
+        return with_true_method(dataclasses.replace(results, has_turned=self.has_turned[rows]))
 
     def close(self, status: Status) -> Result:
         """Return all results, with this status for the solves that have not finished."""
@@ -72,9 +94,7 @@ class Results:
             for store, start in zip(jax.tree.leaves(results.point), self.starts, strict=True):
                 store[waiting] = start[waiting]
         results.status[~self.finished] = status
-        results = jax.tree.map(with_key_dtype, trim_history(results), self._dtypes)
-        results = dataclasses.replace(results, has_turned=self.has_turned)
-        return jax.device_put(with_true_method(results))
+        return jax.device_put(self._presented(results, slice(None)))
 
 
 def as_slice(rows: np.ndarray) -> np.ndarray | slice:

@@ -2,14 +2,15 @@
 
 A batch runs at least as long as its slowest member. So the first block shows how many evaluations
 a solve usually needs, and a later solve that exceeds this budget is broken off, to be run again
-among others as slow. A solve that outlasts every batch is run alone, as `minimize` would run it.
+among others as slow. A solve that outlasts every batch, or whose steps are too heavy to gain by
+one, is run alone, as `minimize` would run it.
 """
 
 import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent import futures
 
 import jax
@@ -31,44 +32,60 @@ from .monitor import Monitor, interruptible
 from .placement import Placement, seconds_per_evaluation
 from .results import Results, as_slice, empty_rows
 from .threads import as_configured
+from .watching import Stop, Watch
 
 _BRIEF = 1.0  # seconds that a call on a CPU may take at worst, by the guess of its speed
 _LEAST_BUDGET = 200  # evaluations: with fewer, too many solves would outlast their batch
 _GROWTH = 8  # of the budget from pass to pass, so that the repeated work is a small part
+# The guessed seconds of a step, from which a solve takes as long as its 2 ms of calls from Python.
+# Alone it then runs about as fast as in a batch, and compiles in half the time.
+_LIGHT = 4e-5
+_MANY = 1000  # starts, from which the few hard ones among them repay a batch program of their own
 _GRACE = 0.25  # seconds after max_time, to evaluate the starts that were not reached
 
 
 class Schedule:
     def __init__(
-        self,
-        task: Task,
-        plan: Plan,
-        controls: Controls,
-        starts: list,
-        atol: np.ndarray,
-        report: Callable[[int], object],
+        self, plan: Plan, controls: Controls, atol: np.ndarray, results: Results, watch: Watch
     ) -> None:
-        self.task, self.plan, self.controls = task, plan, controls
-        self.starts, self.atol, self.deadline = starts, atol, controls.deadline
-        self.results = Results(task, starts, report)
+        self.task, self.starts, self.results, self.watch = (
+            results.task,
+            results.starts,
+            results,
+            watch,
+        )
+        self.plan, self.controls, self.atol, self.deadline = plan, controls, atol, controls.deadline
+        # A solve stays in a batch if the user or the device asks for batches.
+        self.stays = bool(plan.mesh or controls.batch_size or platform() != "cpu")
         self.alone: dict[int, Monitor] = {}  # the solves under way, by row
         self.pool = futures.ThreadPoolExecutor(plan.threads)
         # The evaluations that each lane gets through in a brief call. An accelerator's lanes do not
         # wait for each other.
         in_turn = plan.width if platform() == "cpu" else 1
-        self.brief = int(_BRIEF / (in_turn * seconds_per_evaluation(task.cost)))
+        self.brief = int(_BRIEF / (in_turn * seconds_per_evaluation(self.task.cost)))
 
     def run(self, planned: int) -> Result:
         """Solve from all starts, compiled if that would pay for the `planned` number of them."""
         with interruptible(lambda: self._close(Status.STOPPED)):
             try:
-                self._on_host(Placement(self.controls, self.task, self.starts, planned, True))
-                self._in_batches()
-                self._one_by_one()
-            except BaseException:
+                self.watch.review()
+                if self._suits_batches(0):
+                    self._on_host(Placement(self.controls, self.task, self.starts, planned, True))
+                    self._in_batches(planned)
+                    planned = self._pending.size
+                self._one_by_one(planned)
+                self.watch.review(at_once=True)
+            except Stop:
+                return self._close(Status.STOPPED)
+            finally:
                 self._cancel()
-                raise
+                self.watch.save()
             return self._close(Status.MAX_TIME)
+
+    def _suits_batches(self, stage: int) -> bool:
+        """Tell whether a stage's steps are so light that Python would take most of the time."""
+        memory = getattr(self.task.stages[stage], "memory", 0)
+        return self.stays or seconds_per_evaluation(self.task.cost, memory) < _LIGHT
 
     def _cancel(self) -> None:
         self.pool.shutdown(wait=False, cancel_futures=True)
@@ -99,11 +116,12 @@ class Schedule:
             if not placement.on_host or time.perf_counter() > self.deadline + _GRACE:
                 return
             self._solve_alone(placement, row)
+            self.watch.review()
 
-    def _one_by_one(self) -> None:
+    def _one_by_one(self, planned: int) -> None:
         if not self._has_work:
             return
-        placement = Placement(self.controls, self.task, self.starts, self._pending.size)
+        placement = Placement(self.controls, self.task, self.starts, planned)
         self._on_host(placement)
         if self._has_work:
             solve = functools.partial(self._solve_alone, placement)
@@ -117,33 +135,39 @@ class Schedule:
             self.results.enter_one(row, result)
             del self.alone[row]
 
-    def _in_batches(self) -> None:
-        """Raise the budget from pass to pass, up to the most that a batch may have."""
+    def _in_batches(self, planned: int) -> None:
+        """Run the first stage, and then all of them for the starts that need more."""
         if not self._has_work:
             return
-        # A long solve stays in a batch if the user or the device asks for batches. But it must
-        # leave before it could turn to Newton's method, which a compiled batch cannot do.
-        stays = self.plan.mesh or self.controls.batch_size or platform() != "cpu"
-        most = min(UNLIMITED if stays else self.brief, earliest_turn(self.task))
+        # A solve must leave before it could turn to Newton's method, which a batch cannot do.
+        most = min(UNLIMITED if self.stays else self.brief, earliest_turn(self.task))
         if most < _LEAST_BUDGET:
             return
-        plan, brief = dataclasses.replace(self.plan, stages=1), max(self.brief, _LEAST_BUDGET)
-        budget = self._pilot(plan, min(brief, most))
-        while self._pending.size and time.perf_counter() < self.deadline:
-            self._pass(plan, budget, self.deadline)
-            if plan.stages and budget > min(
-                self.task.switch_after, most - 1 if self.task.is_small else most
-            ):
-                plan = dataclasses.replace(plan, depth=1, many=False, stages=None)
-            elif budget >= most:
-                return
-            are_few = self._pending.size <= plan.threads * plan.lanes
-            budget = min(max(_GROWTH * budget, brief * are_few), most)
-        self._pass(dataclasses.replace(self.plan, stages=1), 0, self.deadline + _GRACE)
+        first = dataclasses.replace(self.plan, stages=1)
+        budget = self._pilot(first, min(max(self.brief, _LEAST_BUDGET), most))
+        budget = self._passes(first, self._pending, budget, min(most, self.task.switch_after + 1))
+        is_wanted = self.stays or self.controls.jit is True or planned >= _MANY
+        if is_wanted and self._suits_batches(-1) and (rows := self._pending).size:
+            whole = dataclasses.replace(self.plan, depth=1, many=False)
+            budget = min(max(_GROWTH * budget, self.brief), most)
+            self._passes(whole, rows[self.results.evaluations(rows) < most], budget, most)
+        if time.perf_counter() > self.deadline:
+            self._pass(first, self._pending, 0, self.deadline + _GRACE)
+
+    def _passes(self, plan: Plan, rows: np.ndarray, budget: int, most: int) -> int:
+        """Raise the budget from pass to pass for the solves that spend it, and return the last."""
+        while rows.size and time.perf_counter() < self.deadline:
+            self._pass(plan, rows, budget, self.deadline)
+            rows = rows[~self.results.finished[rows] & (self.results.evaluations(rows) >= budget)]
+            if budget >= most:
+                break
+            are_few = rows.size <= plan.threads * plan.lanes
+            budget = min(max(_GROWTH * budget, self.brief * are_few), most)
+        return budget
 
     def _pilot(self, plan: Plan, most: int) -> int:
         """Solve from a few starts if there are many, and return the budget for the others."""
-        if len(self.atol) <= plan.threads * plan.block and plan.threads > 1:
+        if self._pending.size <= plan.threads * plan.lanes * plan.depth and plan.threads > 1:
             return most
         rows = self._pending[: min(plan.block, 4 * plan.lanes)]
         self._in_threads(functools.partial(self._solve_block, plan, most), [rows], self.deadline)
@@ -153,26 +177,24 @@ class Schedule:
         usual = np.quantile(used[used > 2] if used.max() > 2 else used, [0.5, 0.9])
         return min(math.ceil(min(4 * usual[0], usual[1] if plan.depth == 1 else np.inf)) + 1, most)
 
-    def _pass(self, plan: Plan, budget: int, deadline: float) -> None:
-        if not (rows := self._pending).size:
-            return
-        turns = max(4 * self.brief // (max(budget, 1) * plan.depth), 1)
-        most = min(plan.block, plan.lanes * plan.depth * turns)
-        # Short of work, send blocks partly empty: an empty chunk costs next to nothing.
-        share = math.ceil(rows.size / (plan.threads * math.ceil(rows.size / (most * plan.threads))))
-        blocks = [rows[i : i + share] for i in range(0, rows.size, share)]
+    def _pass(self, plan: Plan, rows: np.ndarray, budget: int, deadline: float) -> None:
+        """Send blocks partly empty, at next to no cost, so that they are brief and even."""
+        batch, share = plan.lanes * plan.depth, math.ceil(rows.size / plan.threads)
+        brief = 4 * self.brief // (max(budget, 1) * plan.depth)
+        size = min(batch * max(min(plan.chunks, brief, share // (2 * batch)), 1), max(share, 1))
+        blocks = [rows[i : i + size] for i in range(0, rows.size, size)]
         self._in_threads(functools.partial(self._solve_block, plan, budget), blocks, deadline)
 
     def _in_threads(self, work: Callable, items: list, deadline: float) -> None:
-        """Do the work on each item, up to the deadline. This thread only waits, for Ctrl-C."""
+        """Do the work on each item, up to the deadline. This thread only watches."""
         work = as_configured(work)
-        jobs = [self.pool.submit(work, item) for item in items]
-        timeout = None if deadline == math.inf else max(deadline - time.perf_counter(), 0)
-        done, waiting = futures.wait(jobs, timeout, futures.FIRST_EXCEPTION)
-        for job in waiting:
-            job.cancel()
-        for job in done:
-            job.result()
+        # Several processes must stop after the same block, so none may run ahead.
+        for group in [items] if jax.process_count() == 1 else [[item] for item in items]:
+            jobs = [self.pool.submit(work, item) for item in group]
+            timeout = None if deadline == math.inf else max(deadline - time.perf_counter(), 0)
+            for job in _completed(jobs, timeout):
+                job.result()
+                self.watch.review()
 
     def _solve_block(self, plan: Plan, budget: int, rows: np.ndarray) -> None:
         def padded(array: np.ndarray, padding: np.ndarray | float) -> np.ndarray:
@@ -203,3 +225,12 @@ class Schedule:
             return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
 
         return jax.tree.map(place, tree)
+
+
+def _completed(jobs: list[futures.Future], timeout: float | None) -> Iterator[futures.Future]:
+    """Yield the jobs as they end. At the timeout, cancel those that have not begun."""
+    try:
+        yield from futures.as_completed(jobs, timeout)
+    except TimeoutError:
+        for job in jobs:
+            job.cancel()

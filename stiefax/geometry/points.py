@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from .. import _arrays as xp
 from .._sharding import automatically
 from .._types import Mask, Point
-from .._values import is_traced, warn
+from .._values import check_count, is_traced, warn
 from ..tracing.host import run_formula, run_soonest
 from . import stiefel
 from .layouts import Flattened, Mark, Matrices
@@ -74,13 +74,50 @@ def random_point(
     return run_formula(_orthonormalised, metric, gaussian, leaf)
 
 
+def random_starts(key: Array, x0: Point, count: int, constrained: Mask = None) -> Point:
+    """Draw a stack of starts for `multistart`, each in the form of `x0`.
+
+    Args:
+        key: A `jax.random` key.
+        x0: One point. Its constrained leaves give only their shapes and dtypes.
+        count: The number of starts.
+        constrained: As for `minimize`.
+
+    Returns:
+        A pytree like `x0`, with a leading axis. Constrained leaves are drawn uniformly, and
+        free ones are copies of those in `x0`.
+
+    Example:
+        >>> x0, mask = {"u": jnp.ones(3), "t": jnp.zeros(2)}, {"u": True, "t": False}
+        >>> print(jax.tree.map(jnp.shape, sx.random_starts(jax.random.key(0), x0, 10, mask)))
+        {'t': (10, 2), 'u': (10, 3)}
+    """
+    check_count("count", count, 1)
+    space, arrays = Space.describe(x0, constrained, "x0")
+    warn_if_narrowed(jax.tree.leaves(x0), "x0")
+
+    def drawn(key: Array, leaf: Leaf, metric: Metric, array: Array) -> Array:
+        if not leaf.constrained:
+            return jnp.broadcast_to(jnp.asarray(array, leaf.dtype), (int(count), *leaf.shape))
+        gaussian = jax.random.normal(key, (int(count), *leaf.packed_shape), leaf.packed_dtype)
+        frames = run_formula(_frames, gaussian, leaf)
+        return jax.vmap(lambda Q: leaf.unfold(metric.colour(Q)).astype(leaf.dtype))(frames)
+
+    each = zip(jax.random.split(key, len(arrays)), space.parts, arrays, strict=True)
+    return space.structure.unflatten(drawn(key, *part, x) for key, part, x in each)
+
+
 def _orthonormalised(metric: Metric, gaussian: Array, leaf: Leaf) -> Array:
+    return xp.astype(leaf.unfold(metric.colour(_frames(gaussian, leaf))), leaf.dtype)
+
+
+def _frames(gaussian: Array, leaf: Leaf) -> Array:
     Q = orthonormal_factor(gaussian)
     if leaf.is_rotation:
         # Negating a column maps the reflections on the rotations, and keeps volumes.
         first = xp.where(is_reflection(Q)[..., None, None], -Q[..., :1], Q[..., :1])
         Q = xp.concatenate([first, Q[..., 1:]], axis=-1)
-    return xp.astype(leaf.unfold(metric.colour(Q)), leaf.dtype)
+    return Q
 
 
 def initializer(mark: bool | Mark = True) -> Callable[..., Array]:

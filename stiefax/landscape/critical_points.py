@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._types import Args, Cost, Jit, Mask, Point, Scalar
+from ..execution.archive import Path
 from ..execution.controls import Controls
 from ..execution.multistart import job_of
 from ..methods.base import Method
@@ -17,7 +18,7 @@ from ..objectives.entry import takes_cost
 from ..solvers.result import Cause, Result, Status
 from ..solvers.settings import Options
 from ..terms.kinds import Term
-from .basins import refuse_terms, solve_and_group
+from .basins import refuse, solve_and_group
 from .symmetry import Symmetry, euler_characteristic, orbit_dimension
 from .table import Landscape
 
@@ -45,6 +46,7 @@ def critical_points(
     jit: Jit = "auto",
     batch_size: int | None = None,
     mesh: Mesh | None = None,
+    checkpoint: Path | None = None,
 ) -> Landscape:
     """Find the minima, saddles and maxima that a safeguarded Newton method reaches from `starts`.
 
@@ -65,13 +67,14 @@ def critical_points(
         max_steps: The most steps from each start.
         max_evaluations: The most evaluations from each start.
         max_time: The most seconds for the solves; the grouping comes after it.
-        callback: Refused, since a batch has no steps in common.
+        callback: Refused: it is for `multistart` and `map_basins`.
         has_aux: As for `minimize`.
         history: As for `minimize`.
         progress: Whether to show a progress bar.
         jit: As for `minimize`.
         batch_size: As for `multistart`.
         mesh: As for `multistart`.
+        checkpoint: As for `multistart`.
 
     Returns:
         A `Landscape`.
@@ -82,13 +85,13 @@ def critical_points(
         >>> print(*sx.critical_points(cost, starts, symmetry="signs").kinds)
         minimum saddle maximum
     """
-    refuse_terms("critical_points", terms)
+    refuse("critical_points", terms, callback)
     if method is not None:
         raise TypeError(
             "critical_points takes no method: it needs one that saddles and maxima attract. "
             "To find where a descent ends, use stiefax.map_basins."
         )
-    controls = Controls(jit, max_time, callback, progress, batch_size, mesh)
+    controls = Controls(jit, max_time, callback, progress, batch_size, mesh, checkpoint)
     options = Options(GaussNewton(), terms, rtol, atol, max_steps, max_evaluations, history)
     with job_of(cost, starts, args, constrained, has_aux, options, controls) as job:
         space, landscape = job.task.space, solve_and_group(job, symmetry, tolerance)

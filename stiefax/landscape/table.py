@@ -3,15 +3,20 @@
 import dataclasses
 import math
 import statistics
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from .._types import Indices, Point
-from ..solvers.result import Result
+from ..solvers.result import Result, Status, data_frame
+
+if TYPE_CHECKING:
+    import pandas
 
 _ROWS_SHOWN = 60  # in print, as pandas has it
 _COLUMNS = "values", "index", "nullity", "kinds", "counts", "continuous", "undecided", "blurred"
+_CUT_OFF = Status.MAX_STEPS, Status.MAX_EVALUATIONS, Status.MAX_TIME, Status.STOPPED
 
 FAMILY_ADVICE = (
     "Some end points form a continuous family, which is listed once. If a symmetry of the cost is "
@@ -97,20 +102,25 @@ class Landscape:
         )
 
     @property
+    def _arrivals(self) -> int:
+        """The starts that converged. Where the others would have ended is not known."""
+        return int(np.sum(np.asarray(self.result.converged)))
+
+    @property
     def unseen(self) -> float:
         """The chance that one more start finds a new entry, by Good and Turing's estimate."""
-        return float(np.sum(self.counts == 1) / self.labels.size)
+        return float(np.sum(self.counts == 1) / self._arrivals) if self._arrivals else 1.0
 
     @property
     def fractions(self) -> np.ndarray:
-        """The share of all starts that ended at each entry."""
-        return self.counts / self.labels.size
+        """The share of the starts that converged that ended at each entry."""
+        return self.counts / max(self._arrivals, 1)
 
     @property
     def intervals(self) -> np.ndarray:
         """The 95% Wilson confidence interval of each share, as rows (low, high)."""
         share, z = self.fractions, statistics.NormalDist().inv_cdf(0.975)
-        weight = z**2 / self.labels.size
+        weight = z**2 / max(self._arrivals, 1)
         half = np.sqrt(weight * share * (1 - share) + weight**2 / 4)
         bounds = np.stack([share + weight / 2 - half, share + weight / 2 + half], axis=1)
         return np.clip(bounds / (1 + weight), 0, 1)
@@ -119,6 +129,14 @@ class Landscape:
     def alternating_sum(self) -> int:
         """The sum of (−1)^index over the entries."""
         return int(np.sum(1 - 2 * (self.index % 2)))
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return a row for each entry. `low` and `high` are the ends of its share's interval."""
+        columns = {"value": self.values, "kind": self.kinds, "count": self.counts}
+        columns |= {"fraction": self.fractions, "low": self.intervals[:, 0]}
+        columns |= {"high": self.intervals[:, 1]}
+        names = "index", "nullity", "continuous", "undecided", "blurred"
+        return data_frame(columns | {name: getattr(self, name) for name in names}, "entry")
 
     def __len__(self) -> int:
         return len(self.values)
@@ -152,7 +170,7 @@ class Landscape:
             pairs = zip(*np.unique(self.index, return_counts=True), strict=True)
             notes.append("Entries by index: " + ", ".join(f"{index}: {n}" for index, n in pairs))
         if len(self):
-            bound = percent(min(3 / self.labels.size, 1))
+            bound = percent(1 - 0.05 ** (1 / max(self._arrivals, 1)))  # at a confidence of 95%
             chance = f"about {percent(self.unseen)}" if self.unseen else f"below {bound}"
             notes.append(f"The chance that one more start finds an unseen entry is {chance}.")
         if self.continuous.any():
@@ -163,8 +181,17 @@ class Landscape:
                 f"{self.values.dtype}, attractors within {self.tolerance:.1g} of each other cannot "
                 "be told apart. Use float64 or a smaller rtol, or set tolerance=."
             )
-        if lost := int(np.sum(~np.asarray(self.result.converged))):
-            notes += [f"{lost} starts did not converge and have the label -1.", self.result.message]
+        if lost := np.size(self.result.status) - self._arrivals:
+            notes += [
+                f"{lost} starts did not converge and have the label -1. The shares and that chance "
+                f"count only the other {self._arrivals}.",
+                self.result.message,
+            ]
+        if len(self) and np.isin(self.result.status, _CUT_OFF).any():
+            notes.append(
+                "A limit has cut off the slow starts, so the shares may be biased towards the "
+                "entries that are reached soonest."
+            )
         if self.partial:
             notes.append("Index and nullity are partial: they count extreme eigenvalues only.")
         if self.euler_characteristic is not None:

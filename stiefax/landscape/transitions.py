@@ -22,12 +22,13 @@ from ..methods.base import Method
 from ..methods.gradient_flow import GradientFlow
 from ..methods.saddle_search import SaddleSearch
 from ..objectives.entry import takes_cost
+from ..solvers.joining import concatenate
 from ..solvers.result import Result
 from ..solvers.settings import Options
 from ..solvers.task import Task
 from ..terms.kinds import Term
 from ..tracing.compiling import run_compiled
-from .basins import check_grouping, refuse_terms
+from .basins import check_grouping, refuse
 from .ends import Ends, inspect_all
 from .network import Network
 from .symmetry import Symmetry
@@ -89,7 +90,7 @@ def transitions(
         max_steps: The most steps from each start.
         max_evaluations: The most evaluations from each start.
         max_time: The seconds after which no further search begins.
-        callback: Refused, since a batch has no steps in common.
+        callback: Refused: it is for `multistart` and `map_basins`.
         has_aux: As for `minimize`.
         history: Refused, since it makes starts of its own.
         progress: Whether to show a progress bar.
@@ -106,7 +107,7 @@ def transitions(
         >>> print(len(network.minima), f"{network.barrier(0, 1):.3f}")
         3 0.500
     """
-    refuse_terms("transitions", terms)
+    refuse("transitions", terms, callback)
     check_count("max_searches", max_searches, 1)
     controls = Controls(jit, max_time, callback, progress, batch_size, mesh)
     options = Options(method, terms, rtol, atol, max_steps, max_evaluations, history)
@@ -179,11 +180,7 @@ class _NetworkSearch:
         return result
 
     def _table(self, results: list[Result], index: int) -> Landscape:
-        alike = [
-            dataclasses.replace(x, method=results[0].method, aux=None, has_turned=None)
-            for x in results
-        ]
-        joined = jax.device_put(jax.tree.map(lambda *x: np.concatenate(x), *alike))
+        joined = concatenate(dataclasses.replace(x, aux=None) for x in results)
         table = Ends(self.outer, joined, self.symmetry, self.tolerance, self.jit).table()
         return table[table.index == index]
 

@@ -19,6 +19,7 @@ from ..tracing.sparse import as_sparse, is_jax_sparse, is_scipy_sparse
 from .external import External, ExternalCost
 from .objective import TracedCost
 from .precision import is_measurable
+from .squares import LeastSquaresCost, SumOfSquares
 
 # For the arrays of other libraries, by the package that they come from.
 _CONVERSIONS = {
@@ -53,6 +54,10 @@ def prepare(
     warn_of_unit_vectors(space, arrays, name)
     if isinstance(cost, External):
         return _unmeasured(_external(cost, space, as_tuple(args), has_aux)), arrays
+    if isinstance(cost, SumOfSquares):
+        residual = trace_on(space, cost.residual, args)
+        _check_residual(residual.program.outputs, has_aux)
+        cost, args = dataclasses.replace(cost, residual=residual, has_aux=bool(has_aux)), ()
     function = trace_on(space, cost, args)
     _check_output(function.program.outputs, has_aux)
     if any(map(jnp.iscomplexobj, function.data)) and not any(x.is_complex for x in space.leaves):
@@ -60,6 +65,8 @@ def prepare(
             f"The cost has complex data, but {name} is real, so the search stays among real "
             f"matrices. For complex ones, pass {name}.astype(complex)."
         )
+    if isinstance(cost, SumOfSquares):
+        return _unmeasured(LeastSquaresCost(function, space, bool(has_aux), None, cost)), arrays
     return _unmeasured(TracedCost(function, space, bool(has_aux), None)), arrays
 
 
@@ -176,3 +183,14 @@ def _check_output(output: PyTree, has_aux: bool) -> None:
             f"The cost must return a real floating-point number, but it returns {value.dtype}. "
             "An integer has no gradient: compute the cost in floats."
         )
+
+
+def _check_residual(output: PyTree, has_aux: bool) -> None:
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With has_aux=True the function must return a pair (residual, aux).")
+    leaves = jax.tree.leaves(output[0] if has_aux else output)
+    if not sum(x.size for x in leaves):
+        raise ValueError("The residual is empty. It must be an array or a pytree of arrays.")
+    for leaf in leaves:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            raise TypeError(f"The residual must hold floating-point numbers, not {leaf.dtype}.")

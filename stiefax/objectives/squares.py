@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._types import Point, PyTree
-from .._values import static, value_class
+from .._types import Point, PyTree, Scalar
+from .._values import check_number, static, value_class
 from ..geometry.linalg import products, scale
 from ..geometry.matrices import matrix_of
 from ..geometry.vectors import Operator, Vector, conjugate
 from ..tracing.host import staged
-from ..tracing.programs import Traced
+from .external import External
 from .objective import Objective, TracedCost
 
 Loss: TypeAlias = (
@@ -32,12 +32,26 @@ LOSSES: dict[str, Callable[[Array], Array]] = {
 
 @value_class
 class SumOfSquares:
-    """The cost, as a function of the user's point."""
+    """The cost, as a function of the user's point. `prepare` traces its residual."""
 
-    residual: Traced
+    residual: PyTree
     f_scale: Array | float
     loss: Callable[[Array], Array] = static()
     has_aux: bool = static()
+
+    @staticmethod
+    def of(residual: Callable[..., PyTree], loss: Loss, f_scale: Scalar) -> "SumOfSquares":
+        if not callable(residual) or isinstance(residual, External):
+            raise TypeError(
+                f"residual must be a JAX function of the point, but it is {residual!r}."
+            )
+        if not callable(loss) and loss not in LOSSES:
+            raise ValueError(
+                f"loss must be one of {', '.join(LOSSES)} or a function, not {loss!r}."
+            )
+        check_number("f_scale", f_scale, "a positive number", lambda x: x > 0)
+        f_scale = f_scale if isinstance(f_scale, jax.Array) else float(f_scale)
+        return SumOfSquares(residual, f_scale, loss if callable(loss) else LOSSES[loss], False)
 
     def residuals(self, point: Point) -> list[Array]:
         output = self.residual(point)
@@ -47,8 +61,8 @@ class SumOfSquares:
         unit = jnp.asarray(self.f_scale).astype(square.dtype) ** 2
         return jnp.sum(unit * self.loss(square / unit))
 
-    def __call__(self, point: Point) -> PyTree:
-        output = self.residual(point)
+    def __call__(self, point: Point, *args: PyTree) -> PyTree:
+        output = self.residual(point, *args)
         residuals = map(jnp.asarray, jax.tree.leaves(output[0] if self.has_aux else output))
         value = sum(self.of_square(products(r, r)) for r in residuals) / 2
         return (value, output[1]) if self.has_aux else value

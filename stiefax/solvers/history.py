@@ -53,9 +53,12 @@ class History(_Fields):
         return History(**{**self._asdict(), "evaluations": self.evaluations, **changes})
 
 
-_NAMES = (*History._fields, "evaluations")
+HISTORY_FIELDS = (*History._fields, "evaluations")
 jax.tree_util.register_pytree_with_keys(
     History,
-    lambda x: ([(jax.tree_util.GetAttrKey(name), getattr(x, name)) for name in _NAMES], None),
+    lambda x: (
+        [(jax.tree_util.GetAttrKey(name), getattr(x, name)) for name in HISTORY_FIELDS],
+        None,
+    ),
     lambda _, children: History(*children),
 )

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,13 @@ from jax.typing import ArrayLike
 
 from .. import _arrays as xp
 from .._types import Point, PyTree
-from .._values import is_traced, static, value_class
+from .._values import is_key, is_traced, static, value_class
 from ..tracing.host import run_on_host, suits_host, to_device
 from .history import History
 from .status import Cause, Status, message
+
+if TYPE_CHECKING:
+    import pandas
 
 __all__ = ["Cause", "History", "Result", "Status"]  # stored results name them here
 
@@ -118,6 +122,16 @@ class Result:
         index = xp.where(usable, score, jnp.inf).argmin()
         return with_true_method(trim_history(jax.tree.map(lambda x: x[index], flat)))
 
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return a row for each solve, with a column for each number, also for those in `aux`."""
+        names = "value grad_norm feasibility violation steps evaluations converged".split()  # noqa: SIM905
+        columns = {name: np.ravel(getattr(self, name)) for name in names}
+        columns["status"] = np.array([x.name for x in Status])[np.ravel(self.status)]
+        for path, x in jax.tree.leaves_with_path({"aux": self.aux}):
+            if np.shape(x) == np.shape(self.status) and not is_key(x.dtype):
+                columns[jax.tree_util.keystr(path, simple=True, separator=".")] = np.ravel(x)
+        return data_frame(columns, "start")
+
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
             return f"Result({self.method}, status={self.status})"
@@ -135,6 +149,14 @@ class Result:
         if values.size:
             lines.append(f"values from {values.min():.10g} to {values.max():.10g}")
         return "\n  ".join(lines)
+
+
+def data_frame(columns: dict[str, np.ndarray], index: str) -> "pandas.DataFrame":
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_pandas needs pandas: pip install pandas") from error
+    return pandas.DataFrame({key: np.array(x) for key, x in columns.items()}).rename_axis(index)
 
 
 def with_true_method(result: Result) -> Result:

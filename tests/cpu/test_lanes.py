@@ -60,4 +60,4 @@ def test_a_marked_loop_runs_in_narrow_lanes():
 
 
 def test_many_tiny_starts_are_queued_for_the_lanes():
-    assert lane_depth(8, 24, 100_000, jax.make_jaxpr(jnp.sum)(np.ones(8)).jaxpr) > 1
+    assert lane_depth(8, 24, jax.make_jaxpr(jnp.sum)(np.ones(8)).jaxpr) > 1

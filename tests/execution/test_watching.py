@@ -84,11 +84,6 @@ def test_what_needs_the_host_is_refused_by_name_under_jit(name, value):
         jax.jit(lambda: solve(**{name: value}))()
 
 
-def test_a_batch_refuses_a_callback():
-    with pytest.raises(TypeError, match="callback is for one solve"):
-        sx.multistart(oracles.brockett, START[None], ARGS, callback=print)
-
-
 def test_an_interrupt_carries_the_last_point():
     def interrupt(result):
         if result.steps == 4:
