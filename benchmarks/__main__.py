@@ -26,6 +26,7 @@ SECTIONS = {
     "regressions": "regressions.accuracy",
     "poses": "public.growth",
     "batches": "batches.against_a_loop",
+    "searches": "searches.against_scipy",
     "paper": "batches.papers_step",
     "adam": "training.step_times",
     "digits": "training.digits_losses",

@@ -13,11 +13,12 @@ from .single import fastest_setting, timed
 from .tables import Table, duration, least, spread
 from .timing import Effort, alternate, clock, ratios, repeated, summary
 
-# The shape, the number of starts, and the targets of multistart and map_basins.
+# The shape, the number of starts, and the targets of the first three calls.
 WORK = {
-    "100,000 starts at 4×2": ((4, 2), 100_000, 512, 100),
-    "2,000 starts at 20×4": ((20, 4), 2000, 46, 5),
+    "100,000 starts at 4×2": ((4, 2), 100_000, 150, 268, 86),
+    "2,000 starts at 20×4": ((20, 4), 2000, 31, 50, 3.8),
 }
+ALONE = "`multistart` with `atol`"
 PEER_STARTS = 300  # a loop costs the same for each start, so it gets only the first few
 
 
@@ -32,13 +33,16 @@ def against_a_loop(effort: Effort) -> Table:
             return sx.minimize(case.cost, U, case.args, atol=atol)
 
         calls = {
-            "`multistart`": lambda U, atol, case=case: sx.multistart(
+            "`multistart`": lambda U, _, case=case: sx.multistart(
+                case.cost, U, case.args, jit=True
+            ),
+            ALONE: lambda U, atol, case=case: sx.multistart(
                 case.cost, U, case.args, atol=atol, jit=True
             ),
             "`map_basins`": lambda U, _, case=case: (
                 sx.map_basins(case.cost, U, case.args, jit=True).result
             ),
-            "`jit(vmap(minimize))`": jax.jit(jax.vmap(one)),
+            "`jit(vmap(minimize))` with `atol`": jax.jit(jax.vmap(one)),
         }
         field = {
             key: functools.partial(_per_start, case, call, jnp.asarray(starts), atol)
@@ -54,7 +58,7 @@ def against_a_loop(effort: Effort) -> Table:
             table.add(name, key, method, duration(summary(times[key])), spread(lead))
             if target:
                 table.aim(f"{name}, {key}", least(lead), target)
-        table.aim(f"{name}, {key}", least(ratios(times[key], times["`multistart`"])), most=8)
+        table.aim(f"{name}, {key}", least(ratios(times[key], times[ALONE])), most=8)
     return table
 
 

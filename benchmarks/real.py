@@ -97,7 +97,7 @@ def against_pymanopt(effort: Effort) -> Table:
             result = instance.solve()
             counts.append(int(result.evaluations) if instance.is_right(result) else None)
         for instance in itertools.islice(itertools.cycle(instances), effort.rounds):
-            solve = functools.partial(lambda x, atol: x.solve(atol=atol, jit=True).point, instance)
+            solve = functools.partial(lambda x, _: x.solve(jit=True).point, instance)
             solve(instance.tolerance)  # compile
             ours.append(instance.seconds(solve))
             if sum(x or SLOW / 2 for x in theirs) < SLOW / 2:

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from ._types import Point
+from ._types import Point, PyTree
 from ._values import is_traced
 from .execution import archive
 from .landscape.network import Network
@@ -22,6 +22,9 @@ def save(path: archive.Path, value: Result | Landscape | Network) -> None:
         path: The name of the file. No suffix is added.
         value: What to store.
 
+    Returns:
+        Nothing.
+
     Example:
         >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -38,7 +41,7 @@ def save(path: archive.Path, value: Result | Landscape | Network) -> None:
     archive.write(path, value, _CLASSES)
 
 
-def load(path: archive.Path, like: Point = None) -> Result | Landscape | Network:
+def load(path: archive.Path, like: Point = None) -> PyTree:
     """Read a file of `save`, or the finished starts of a checkpoint. This runs no code of the file.
 
     Args:

@@ -101,7 +101,7 @@ def _encoded(node: PyTree, name: str, arrays: dict, classes: Sequence[type]) -> 
         return {"type": "dict", "items": each(node)}
     if jax.tree_util.all_leaves([node]):
         raise TypeError(f"{name} is a {kind.__name__}, and only pytrees of arrays can be stored.")
-    leaves = jax.tree.leaves_with_path(node)
+    leaves = jax.tree.leaves_with_path(node, _is_none)
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves]
     keys = names if len(set(names)) == len(names) else list(map(str, range(len(names))))
     return {"type": "custom", "items": each(zip(keys, (x for _, x in leaves), strict=True))}
@@ -140,9 +140,14 @@ def _decoded(node: PyTree, arrays: dict, classes: dict[str, type]) -> PyTree:
     return classes[kind](**items)
 
 
+def _is_none(node: PyTree) -> bool:
+    """It keeps its place, as it does for a free leaf among the duals of a term."""
+    return node is None
+
+
 def restructured(stored: PyTree, like: PyTree) -> PyTree:
     """Return the arrays of a stored tree in the containers of `like`. Leading axes may differ."""
-    found, (wanted, structure) = jax.tree.leaves(stored), jax.tree.flatten(like)
+    found, (wanted, structure) = jax.tree.leaves(stored, _is_none), jax.tree.flatten(like, _is_none)
     shapes, ends = ([np.shape(x) for x in leaves] for leaves in (found, wanted))
     pairs = (zip(x[::-1], y[::-1], strict=False) for x, y in zip(shapes, ends, strict=False))
     if len(found) != len(wanted) or any(a != b for pair in pairs for a, b in pair):

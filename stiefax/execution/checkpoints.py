@@ -4,8 +4,8 @@ import dataclasses
 import errno
 import hashlib
 import io
+import numbers
 import pathlib
-import re
 from collections.abc import Callable
 
 import jax
@@ -36,11 +36,9 @@ class Checkpoint:
     ) -> None:
         self.path, self.task, self._has_warned = pathlib.Path(path).resolve(), task, False
         data = [x for x in jax.tree.leaves((args, _functions(task))) if is_data(x)]
-        numbers = jax.tree.leaves((task.settings, options.atol, options.method, options.terms))
-        words = repr((task.space.leaves, task.cost.has_aux, task.settings.history, task.method))
-        words += str(jax.tree.structure((options.method, tuple(options.terms))))
-        settings = [re.sub(r" at 0x\w+", "", words), *filter(_is_number, numbers)]
-        self.digests = [_digest(x) for x in (starts, data, settings)]
+        forms = [(x.path, x.dtype.name, x.layout) for x in task.space.leaves]
+        parts = starts, data, (forms, task.cost.has_aux, task.method, options)
+        self.digests = [hashlib.sha256(_described(x).encode()).hexdigest() for x in parts]
         self.samples = run_on_host(_samples, task, [np.asarray(x)[[0, -1]] for x in starts])
 
     def load(self) -> tuple[np.ndarray, Result] | None:
@@ -103,12 +101,18 @@ def _functions(task: Task) -> list[Traced]:
     return [task.cost.function, *(x.function for x in parts if x.function is not None)]
 
 
-def _is_number(x: object) -> bool:
-    return isinstance(x, int) or is_data(x)
-
-
-def _digest(values: list) -> str:
-    return hashlib.sha256(repr([contents(x) for x in values]).encode()).hexdigest()
+def _described(value: PyTree) -> str:
+    """Leave out what differs between processes, and defaults: a later release may add some."""
+    if dataclasses.is_dataclass(value):
+        texts = ((x, _described(getattr(value, x.name))) for x in dataclasses.fields(value))
+        given = [(x.name, text) for x, text in texts if text != _described(x.default)]
+        return f"{type(value).__name__}{given}"
+    if isinstance(value, list | tuple):
+        return str(list(map(_described, value)))
+    if is_data(value) or isinstance(value, numbers.Real):
+        array = value if np.ndim(value) or isinstance(value, jax.Array) else complex(value)
+        return f"{np.shape(value)}{contents(array)[-1].hex()}"
+    return repr(value) if value is None or isinstance(value, str) else "other"
 
 
 def _samples(task: Task, starts: list) -> np.ndarray:

@@ -66,11 +66,14 @@ def alike(result: Result, method: str, length: int) -> Result:
 
 
 def with_points(result: Result, change: Callable[[Point], Point]) -> Result:
-    """Apply a function to the point, and to those of the history."""
+    """Apply a function to the point, and to all else that has its structure."""
     history = result.history
     if history is not None and history.point is not None:
         history = history._replace(point=change(history.point))
-    return dataclasses.replace(result, point=change(result.point), history=history)
+    duals = tuple(
+        x if isinstance(x, jax.Array | np.ndarray | np.generic) else change(x) for x in result.duals
+    )
+    return dataclasses.replace(result, point=change(result.point), history=history, duals=duals)
 
 
 def _placed(x: Array) -> Array:

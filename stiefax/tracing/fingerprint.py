@@ -103,10 +103,10 @@ def _frozen_object(value: PyTree) -> PyTree:
         return object()
 
 
-def contents(value: PyTree) -> Hashable:
+def contents(value: PyTree) -> tuple:
     """Return a key that only arrays with the same entries share."""
     if isinstance(value, jax.Array) and is_key(value.dtype):
-        return value.dtype, contents(jax.random.key_data(value))
+        return value.dtype, *contents(jax.random.key_data(value))
     array = np.asarray(value)
     return array.shape, array.dtype, hashlib.blake2b(array.tobytes()).digest()
 

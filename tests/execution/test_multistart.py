@@ -124,12 +124,15 @@ jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_addres
 import stiefax as sx
 mesh = jax.make_mesh((jax.device_count(),), ("all",))
 cost = sx.costs.brockett(np.diag([1.0, 2, 3, 4]), [1, 2])
-np.save(sys.argv[3], sx.multistart(cost, np.load(sys.argv[4]), mesh=mesh, batch_size=8).point)
+options = {"mesh": mesh, "batch_size": 2, "checkpoint": sys.argv[3] + ".checkpoint"}
+stops = lambda _: jax.process_index() == 1
+assert not sx.multistart(cost, np.load(sys.argv[4]), callback=stops, **options).converged.all()
+np.save(sys.argv[3], sx.multistart(cost, np.load(sys.argv[4]), **options).point)
 """
 
 
 @pytest.mark.slow
-def test_two_processes_each_receive_the_whole_result(rng, tmp_path):
+def test_two_processes_stop_and_resume_alike_and_each_receive_the_whole_result(rng, tmp_path):
     starts = rng.normal(size=(51, 4, 2))
     np.save(tmp_path / "starts.npy", starts)
     with socket.create_server(("127.0.0.1", 0)) as probe:
