@@ -10,7 +10,6 @@ import json
 import os
 import pathlib
 import uuid
-import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from typing import BinaryIO, TypeAlias
 
@@ -62,14 +61,7 @@ def read(file: BinaryIO, name: Path, classes: Sequence[type]) -> tuple[PyTree, d
                 arrays = dict(archive)
                 known = {kind.__name__: kind for kind in (*classes, History)}
                 return _decoded(json.loads(str(arrays["structure"])), arrays, known), arrays
-    except (
-        zipfile.BadZipFile,
-        EOFError,
-        LookupError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except Exception as error:  # zipfile, NumPy and json raise many kinds on damaged bytes
         raise ValueError(
             f"{os.fspath(name)} is truncated or damaged, or is no file of this kind from stiefax "
             f"({type(error).__name__}: {error})."

@@ -22,7 +22,7 @@ from ..tracing.jaxprs import Jaxpr
 from .batches import best_width, fitting, power_of_two_below, side_by_side
 from .traced import solve_in_a_program
 
-_BLOCK_STARTS = 120  # for each lane in a call from Python
+_BLOCK_STARTS = 512  # for each lane in a call from Python
 _SPARE_THREADS = 2  # to keep the cores busy while others are in Python
 
 
