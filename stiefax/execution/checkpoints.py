@@ -76,8 +76,8 @@ class Checkpoint:
         ours, tolerance = self.samples, float(self.task.cost.epsilon) ** 0.6
         if samples.shape != ours.shape:
             return False
-        errors = np.where(np.isfinite(ours), abs(samples - ours), np.isfinite(samples) * np.inf)
-        return not (errors[..., 0] > tolerance * np.nan_to_num(ours[..., 1])).any()
+        margins = tolerance * np.nan_to_num(ours[:, 1])
+        return bool(np.isclose(samples[:, 0], ours[:, 0], 0, margins, equal_nan=True).all())
 
     def save(self, rows: np.ndarray, result: Result) -> None:
         """A failure must not end the run, which would lose the results in memory."""

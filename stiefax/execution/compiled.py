@@ -4,6 +4,7 @@ import dataclasses
 import time
 import weakref
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -15,7 +16,7 @@ from ..solvers.state import SolverState, initial_state, presented, result_of
 from ..solvers.task import Task
 from ..solvers.termination import termination_test
 from ..tracing.compiling import run_compiled
-from ..tracing.host import to_device
+from ..tracing.host import Account, to_device
 from ..tracing.programs import Program
 from .monitor import Monitor
 from .placement import ChunkSize
@@ -72,6 +73,21 @@ class CompiledRunner(Runner):
             lambda: result or run_compiled(result_of, task, self.arrays, position.state)
         )
         return position
+
+
+def compile_inner_loops(task: Task, arrays: list) -> None:
+    """Run each stage from a state in which none is due, so that it takes no step."""
+    account = Account.of(compile_inner_loops, task)
+    if account.spent or not task.measures_scales:  # without, a solve is mostly one program
+        return
+    account.spent = 1
+    runner = CompiledRunner(task, arrays, Monitor())
+    state = runner.start(task).state
+    tested = dataclasses.replace(task, defers=True)
+    forms = jax.eval_shape(lambda: termination_test(tested, state)[1])
+    setup = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), forms))
+    for stage in range(len(task.stages)):
+        runner.iterate(task, stage, Position(state, setup), Limits(0, 0))
 
 
 def _initial(task: Task, arrays: list) -> SolverState:

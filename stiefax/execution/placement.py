@@ -18,7 +18,8 @@ from .controls import Controls
 _EVALUATIONS_PER_COMPILATION = 4000
 _ENTRIES = 40_000
 _INNER_LOOP = 0.6  # its share of a compilation
-_USUAL_EVALUATIONS = 100, 500  # of a solve, without terms and with them
+_USUAL_EVALUATIONS = 100  # of a solve
+_LONG_EVALUATIONS = 500  # of one with terms that is too heavy for a batch
 _AMPLE_TIME = 30.0  # seconds of `max_time`, from which a compilation is a small part of it
 
 CHUNK = 0.15  # seconds, after which a compiled solve returns to Python
@@ -55,9 +56,9 @@ class Placement:
             self.account = Account.of(Placement, task, batched)
             is_short = controls.max_time is not None and controls.max_time < _AMPLE_TIME
             self.is_fixed = is_short and solves == 1
-            expected = (
-                0 if self.is_fixed else solves * _USUAL_EVALUATIONS[task.has_terms] * self.share
-            )
+            is_long = task.has_terms and solves > 1 and not batched
+            usual = _LONG_EVALUATIONS if is_long else _USUAL_EVALUATIONS
+            expected = 0 if self.is_fixed else solves * usual * self.share
             self.on_host = self.account.spent + expected < 1
             if not self.on_host:
                 self.account.spent = math.inf

@@ -9,6 +9,7 @@ one, is run alone, as `minimize` would run it.
 import dataclasses
 import functools
 import math
+import operator
 import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
@@ -26,6 +27,7 @@ from ..solvers.switching import earliest_turn
 from ..solvers.task import Task
 from ..tracing.compiling import Work, run_compiled
 from .blocks import Plan, solve_block
+from .compiled import compile_inner_loops
 from .controls import Controls
 from .direct import solve_directly
 from .monitor import Monitor, interruptible
@@ -123,14 +125,19 @@ class Schedule:
             return
         placement = Placement(self.controls, self.task, self.starts, planned)
         self._on_host(placement)
-        if self._has_work:
-            solve = functools.partial(self._solve_alone, placement)
-            self._in_threads(solve, list(self._pending), self.deadline + _GRACE)
+        if not self._has_work:
+            return
+        jobs = [functools.partial(self._solve_alone, placement, row) for row in self._pending]
+        if self.plan.threads > 1 and len(jobs) > 1:  # beside the first termination test
+            jobs.insert(0, functools.partial(compile_inner_loops, *self._single(self._pending[0])))
+        self._in_threads(operator.call, jobs, self.deadline + _GRACE)
+
+    def _single(self, row: int) -> tuple[Task, list]:
+        return self.task.with_settings(atol=self.atol[row]), [x[row] for x in self.starts]
 
     def _solve_alone(self, placement: Placement, row: int) -> None:
-        task, start = self.task.with_settings(atol=self.atol[row]), [x[row] for x in self.starts]
         monitor = self.alone[row] = Monitor(self.deadline)
-        result = solve_directly(task, start, placement, monitor)
+        result = solve_directly(*self._single(row), placement, monitor)
         if monitor.deadline > -math.inf:  # or it was cancelled, and gets the status of the call
             self.results.enter_one(row, result)
             del self.alone[row]

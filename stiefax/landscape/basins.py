@@ -134,9 +134,10 @@ def _checked(job: Job, result: Result) -> Result:
     tolerance = float(np.finfo(np.float32).eps) ** 0.5  # a cost may round to float32 inside
     is_off = run_on_host(space.feasibility, end) > tolerance * space.radius
     if is_off or (not terms and abs(value - stored) > tolerance * (abs(stored) + abs(elsewhere))):
+        found = "is off the manifold" if is_off else f"has the value {value:.8g}, not {stored:.8g}"
         raise ValueError(
-            f"The result is from another problem: its lowest end has the value {stored:.8g}, and "
-            f"here {value:.8g}{' off the manifold' * bool(is_off)}. Pass the cost, args and "
+            f"The result is from another problem: its lowest end {found}. "
+            "Pass the cost, args and "
             "constrained of its solve."
         )
     return result
