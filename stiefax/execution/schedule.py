@@ -43,6 +43,7 @@ _GROWTH = 8  # of the budget from pass to pass, so that the repeated work is a s
 # Alone it then runs about as fast as in a batch, and compiles in half the time.
 _LIGHT = 4e-5
 _MANY = 1000  # starts, from which the few hard ones among them repay a batch program of their own
+_ROUND = 2.0  # seconds
 _GRACE = 0.25  # seconds after max_time, to evaluate the starts that were not reached
 
 
@@ -50,15 +51,12 @@ class Schedule:
     def __init__(
         self, plan: Plan, controls: Controls, atol: np.ndarray, results: Results, watch: Watch
     ) -> None:
-        self.task, self.starts, self.results, self.watch = (
-            results.task,
-            results.starts,
-            results,
-            watch,
-        )
+        self.task, self.starts = results.task, results.starts
+        self.results, self.watch = results, watch
         self.plan, self.controls, self.atol, self.deadline = plan, controls, atol, controls.deadline
         # A solve stays in a batch if the user or the device asks for batches.
         self.stays = bool(plan.mesh or controls.batch_size or platform() != "cpu")
+        self.end = len(atol)  # of the rows of this round
         self.alone: dict[int, Monitor] = {}  # the solves under way, by row
         self.pool = futures.ThreadPoolExecutor(plan.threads)
         # The evaluations that each lane gets through in a brief call. An accelerator's lanes do not
@@ -73,9 +71,9 @@ class Schedule:
                 self.watch.review()
                 if self._suits_batches(0):
                     self._on_host(Placement(self.controls, self.task, self.starts, planned, True))
-                    self._in_batches(planned)
-                    planned = self._pending.size
-                self._one_by_one(planned)
+                    self._in_rounds(planned)
+                else:
+                    self._one_by_one(planned)
                 self.watch.review(at_once=True)
             except Stop:
                 return self._close(Status.STOPPED)
@@ -106,7 +104,9 @@ class Schedule:
     def _pending(self) -> np.ndarray:
         """The starts to solve from: after the deadline, only those that have no value yet."""
         is_late = time.perf_counter() > self.deadline
-        return np.flatnonzero(~(self.results.begun if is_late else self.results.finished))
+        return np.flatnonzero(
+            ~self.results.begun if is_late else ~self.results.finished[: self.end]
+        )
 
     @property
     def _has_work(self) -> bool:
@@ -129,7 +129,7 @@ class Schedule:
             return
         jobs = [functools.partial(self._solve_alone, placement, row) for row in self._pending]
         if self.plan.threads > 1 and len(jobs) > 1:  # beside the first termination test
-            jobs.insert(0, functools.partial(compile_inner_loops, *self._single(self._pending[0])))
+            jobs.insert(0, functools.partial(compile_inner_loops, *self._single(0)))
         self._in_threads(operator.call, jobs, self.deadline + _GRACE)
 
     def _single(self, row: int) -> tuple[Task, list]:
@@ -142,10 +142,20 @@ class Schedule:
             self.results.enter_one(row, result)
             del self.alone[row]
 
+    def _in_rounds(self, planned: int) -> None:
+        """A watched run finishes some starts before it begins more, so that a kill loses little."""
+        count, least = len(self.atol), 2 * self.plan.threads * self.plan.lanes * self.plan.depth
+        size = least if self.watch.is_active else count
+        while self._has_work and (rows := self._pending[:size]).size:
+            began, self.end = time.perf_counter(), rows[-1] + 1
+            self._in_batches(planned)
+            self._one_by_one(self._pending.size)
+            self.end = count
+            if jax.process_count() == 1:  # several must agree, and so cannot go by the clock
+                size = max(int(size * min(_ROUND / (time.perf_counter() - began), _GROWTH)), least)
+
     def _in_batches(self, planned: int) -> None:
         """Run the first stage, and then all of them for the starts that need more."""
-        if not self._has_work:
-            return
         # A solve must leave before it could turn to Newton's method, which a batch cannot do.
         most = min(UNLIMITED if self.stays else self.brief, earliest_turn(self.task))
         if most < _LEAST_BUDGET:
@@ -177,6 +187,8 @@ class Schedule:
         if self._pending.size <= plan.threads * plan.lanes * plan.depth and plan.threads > 1:
             return most
         rows = self._pending[: min(plan.block, 4 * plan.lanes)]
+        if not rows.size:  # the deadline has just passed
+            return most
         self._in_threads(functools.partial(self._solve_block, plan, most), [rows], self.deadline)
         if not self.results.begun[rows].all():
             return most

@@ -47,6 +47,7 @@ class Watch:
         checkpoint: Checkpoint | None,
     ) -> None:
         self.callback, self._save, self._show = callback, None, None
+        self.is_active = callback is not None or checkpoint is not None
         if callback is not None:
             self._show = _Rationed(results, self._wants_to_stop, (0, _LONGEST_PAUSE))
         if checkpoint is not None:

@@ -137,8 +137,7 @@ def _checked(job: Job, result: Result) -> Result:
         found = "is off the manifold" if is_off else f"has the value {value:.8g}, not {stored:.8g}"
         raise ValueError(
             f"The result is from another problem: its lowest end {found}. "
-            "Pass the cost, args and "
-            "constrained of its solve."
+            "Pass the cost, args and constrained of its solve."
         )
     return result
 

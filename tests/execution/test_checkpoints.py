@@ -200,3 +200,10 @@ def test_a_killed_run_goes_on_from_its_file(tmp_path, rng):
     resumed, whole = run(starts, checkpoint=path), run(starts)
     assert_array_equal(resumed.status, whole.status)
     assert_allclose(resumed.value, whole.value, 1e-12)
+
+
+@pytest.mark.slow
+def test_a_watched_run_finishes_its_hard_starts_before_it_begins_all_others(rng):
+    starts, method = rng.normal(size=(30_000, 4)), sx.AdaptiveLBFGS(switch_after=1, newton=False)
+    stopped = run(starts, jit=True, method=method, callback=after(1))
+    assert stopped.converged.any() and np.isnan(stopped.value).mean() > 0.9
