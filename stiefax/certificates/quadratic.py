@@ -29,6 +29,7 @@ SAMPLES = 6  # of a rounding error. It exceeds the margin over them less than on
 _MOST_FREE = 2000  # entries whose rows of the Hessian can be formed without a sparse pattern
 _MOST_OPERATIONS = 4e9  # of a factorisation, beyond which products are faster
 _GENERIC = 3  # points. A polynomial that is not zero vanishes at none of them
+_ASIDE = 0.1  # how far they are moved off the manifold, which may consist of just a few points
 _SPACING = 1e-3  # of samples at one: a mismatch that is smooth changes far less than 1/MARGIN
 
 # Maps a point to the one that a cost can take in its place, and to its value there.
@@ -169,7 +170,8 @@ class Quadratic:
             return value - self.value - rise, abs(self.value) + terms
 
         relative, anywhere = epsilon, 0.0
-        for x in self.generic_points:
+        for point in self.generic_points:
+            x = point * np.where(self.is_constrained, 1 + _ASIDE * self.normal(), 1)
             error, size = compare(x)
             if not abs(error) <= MARGIN * epsilon * size:
                 near = self.around(x, _SPACING)

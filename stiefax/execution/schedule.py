@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import math
 import operator
+import queue
 import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
@@ -44,6 +45,7 @@ _GROWTH = 8  # of the budget from pass to pass, so that the repeated work is a s
 _LIGHT = 4e-5
 _MANY = 1000  # starts, from which the few hard ones among them repay a batch program of their own
 _ROUND = 2.0  # seconds
+_PAUSE = 0.5  # seconds between reviews, so that a finished start need not wait for the next
 _GRACE = 0.25  # seconds after max_time, to evaluate the starts that were not reached
 
 
@@ -210,9 +212,7 @@ class Schedule:
         # Several processes must stop after the same block, so none may run ahead.
         for group in [items] if jax.process_count() == 1 else [[item] for item in items]:
             jobs = [self.pool.submit(work, item) for item in group]
-            timeout = None if deadline == math.inf else max(deadline - time.perf_counter(), 0)
-            for job in _completed(jobs, timeout):
-                job.result()
+            for _ in _waiting(jobs, deadline):
                 self.watch.review()
 
     def _solve_block(self, plan: Plan, budget: int, rows: np.ndarray) -> None:
@@ -246,10 +246,20 @@ class Schedule:
         return jax.tree.map(place, tree)
 
 
-def _completed(jobs: list[futures.Future], timeout: float | None) -> Iterator[futures.Future]:
-    """Yield the jobs as they end. At the timeout, cancel those that have not begun."""
-    try:
-        yield from futures.as_completed(jobs, timeout)
-    except TimeoutError:
-        for job in jobs:
-            job.cancel()
+def _waiting(jobs: list[futures.Future], deadline: float) -> Iterator[None]:
+    """Yield when a job ends, and now and then between. At the deadline, cancel the others."""
+    ended: queue.SimpleQueue[futures.Future] = queue.SimpleQueue()
+    for job in jobs:
+        job.add_done_callback(ended.put)
+    running = len(jobs)
+    while running and (left := deadline - time.perf_counter()) > 0:
+        try:
+            job = ended.get(timeout=min(left, _PAUSE))
+        except queue.Empty:
+            pass
+        else:
+            job.result()
+            running -= 1
+        yield
+    for job in jobs:
+        job.cancel()

@@ -124,6 +124,7 @@ class KrylovModel(Model):
         of_decrease = self.tolerances.usual * self._excess(first, second)
         distance = xp.where(second.curvature < 0, math.inf, xp.maximum(distance, of_decrease))
         bound = xp.maximum(slope / self._softest(first), of_decrease)
+        fallback = xp.minimum(distance, bound)
         if not self.is_last_resort:  # in a curved valley no straight step confirms a saddle
             distance, bound = (xp.where(is_indefinite, math.inf, x) for x in (distance, bound))
         is_flat = ~self._is_curved(first) & (self.relative_norm(first.position) > SOFT)
@@ -137,7 +138,7 @@ class KrylovModel(Model):
             is_regular=self._is_spent(first.position),
             distance=distance,
             bound=bound,
-            fallback=xp.minimum(distance, bound),
+            fallback=fallback,
             typical=first.first_image,
             evaluations=(first.products + second.products) * problem.objective.product_calls,
             is_finite=xp.isfinite(first.curvature + second.curvature),

@@ -89,7 +89,7 @@ def _parameter(value: PyTree) -> PyTree:
 
 
 def _body(program: Jaxpr, *arrays: Array) -> list[Array]:
-    """Integers stay constants, so that what is drawn from a key or built from a count does."""
+    """What is computed from keys and integers alone, such as a random draw, stays as it was."""
     forms = map(jax.typeof, arrays)
     flags = (is_ref(x) or jnp.issubdtype(x.dtype, jnp.inexact) for x in forms)
     return _run(program, list(map(_Value, arrays, flags)))

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent import futures
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import stiefax as sx
-from stiefax.execution import watching
+from stiefax.execution import schedule, watching
 from tests.oracles import ROOT
 
 STARTS, WEIGHTS = np.random.default_rng(0).normal(size=(6, 4)), np.arange(1.0, 5)
@@ -207,3 +208,11 @@ def test_a_watched_run_finishes_its_hard_starts_before_it_begins_all_others(rng)
     starts, method = rng.normal(size=(30_000, 4)), sx.AdaptiveLBFGS(switch_after=1, newton=False)
     stopped = run(starts, jit=True, method=method, callback=after(1))
     assert stopped.converged.any() and np.isnan(stopped.value).mean() > 0.9
+
+
+def test_a_review_is_due_while_a_long_job_runs():
+    job = futures.Future()
+    for _ in schedule._waiting([job], np.inf):
+        if not job.done():
+            job.set_result("reviewed")
+    assert job.result() == "reviewed"
