@@ -7,7 +7,7 @@ from .certificates.certify import Certificate, certify
 from .execution.least_squares import least_squares
 from .execution.minimize import minimize
 from .execution.multistart import multistart
-from .geometry.layouts import Flattened, Rotations, UnitVectors
+from .geometry.layouts import Axes, Flattened, Rotations, UnitVectors
 from .geometry.marks import Generalized, Scaled
 from .geometry.masks import by_path
 from .geometry.points import (
@@ -47,6 +47,7 @@ _tuning.load()
 __all__ = [
     "AdaptiveLBFGS",
     "Armijo",
+    "Axes",
     "BarzilaiBorwein",
     "Cayley",
     "Certificate",

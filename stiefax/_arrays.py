@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
+from ._devices import platform
 from ._scan import map_in_turn, scan
 from ._types import PyTree
 
@@ -27,6 +28,7 @@ F = TypeVar("F", bound=Callable)
 
 TRUE, FALSE = cast(Array, np.True_), cast(Array, np.False_)
 _SMALL = 32  # rows, up to which NumPy's general solver is faster than SciPy's triangular one
+_UNSPLIT = 4000  # entries times columns, up to which jaxlib gives a stack to one thread
 _PYTHON = frozenset({bool, int, float, complex})
 _SCALARS = frozenset(np.sctypeDict.values())
 _HOST = _PYTHON | _SCALARS | {np.ndarray}
@@ -254,12 +256,26 @@ def with_jvp(rule: Callable) -> Callable[[F], F]:
     return in_jax(transform)
 
 
+def on_stacks(routine: Callable[..., PyTree], *stacks: Array) -> PyTree:
+    """Call one of JAX's routines of LAPACK on stacks with the same leading axes.
+
+    Before JAX 0.12 such a call on a CPU waits, in a thread of XLA's pool, for tasks that it has
+    given to the same pool. Several at once can wait for ever, so there the matrices go one by one.
+    """
+    axes, work = stacks[0].shape[:-2], stacks[-1].size * stacks[0].shape[-1]
+    is_safe = jax.__version_info__ >= (0, 12) or platform() != "cpu"
+    if is_safe or not axes or not isinstance(work, int) or work <= _UNSPLIT:
+        return routine(*stacks)
+    results = map_in_turn(lambda x: routine(*x), [X.reshape(-1, *X.shape[-2:]) for X in stacks])
+    return jax.tree.map(lambda X: X.reshape(*axes, *X.shape[1:]), results)
+
+
 def _factorisation(name: str) -> Callable[[Array], PyTree]:
     on_host, in_jax = getattr(np.linalg, name), getattr(jnp.linalg, name)
 
     def factorise(X: Array) -> PyTree:
         if not is_host(X):
-            return in_jax(X)
+            return on_stacks(in_jax, X)
         try:
             if np.isfinite(X).all():  # LAPACK's iterations may not end otherwise
                 return on_host(X)
@@ -281,7 +297,8 @@ def solve_triangular(L: Array, B: Array, adjoint: bool = False) -> Array:
     trans = "C" if adjoint else "N"
     if namespace(L, B) is jnp:
         L = jnp.broadcast_to(L, (*B.shape[:-2], *L.shape[-2:]))
-        return jax.scipy.linalg.solve_triangular(L, B, trans=trans, lower=True)
+        solve = functools.partial(jax.scipy.linalg.solve_triangular, trans=trans, lower=True)
+        return on_stacks(solve, L, B)
     if L.shape[-1] <= _SMALL:
         return np.linalg.solve(L.mT.conj() if adjoint else L, B)  # type: ignore[return-value]
     if B.ndim > 2:

@@ -5,6 +5,7 @@ import dataclasses
 import math
 import operator
 
+import numpy as np
 from jax import Array
 
 from .. import _arrays as xp
@@ -150,6 +151,64 @@ class UnitVectors(Layout):
 
     def unfold(self, stack: Array, shape: Shape) -> Array:
         return xp.moveaxis(stack[..., 0], -1, self.axis)
+
+
+@dataclasses.dataclass(frozen=True)
+class Axes(Layout):
+    """Marks a leaf whose matrices lie along the given axes. All other axes are the stack.
+
+    Flax stores an attention kernel as `(d, heads, size)`, so `Axes(0, 2)` makes each head
+    orthonormal. Its output kernel, `(heads, size, d)`, takes `Axes(1, 2)`. As for any matrix, it is
+    the rows that are orthonormal if they are fewer than the columns.
+
+    Args:
+        rows: An axis, or a tuple of axes that are merged in this order.
+        columns: The same for the columns.
+
+    Example:
+        >>> kernel = sx.random_point(jax.random.key(0), (8, 5, 3), constrained=sx.Axes(0, 2))
+        >>> print(sx.feasibility(kernel[:, 4, :]) < 1e-5)
+        True
+    """
+
+    rows: int | tuple[int, ...]
+    columns: int | tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        for name in "rows", "columns":
+            axes = np.asarray(getattr(self, name))
+            if axes.dtype.kind not in "iu" or axes.ndim > 1 or not axes.size:
+                raise TypeError(
+                    f"{name} must be an axis or a tuple of axes, but it is {getattr(self, name)!r}."
+                )
+            object.__setattr__(self, name, tuple(axes.tolist()) if axes.ndim else axes.item())
+
+    def _parts(self, shape: Shape) -> list[list[int]]:
+        """Return the axes of the stack, of the longer side and of the shorter one."""
+        sides = [np.ravel(self.rows).tolist(), np.ravel(self.columns).tolist()]
+        if not all(-len(shape) <= axis < len(shape) for side in sides for axis in side):
+            raise ValueError(f"has the shape {shape}, for which an axis of {self} is out of range")
+        rows, columns = ([axis % len(shape) for axis in side] for side in sides)
+        if len({*rows, *columns}) < len(rows + columns):
+            raise ValueError(f"has the shape {shape}, for which {self} names an axis twice")
+        stack = [axis for axis in range(len(shape)) if axis not in rows + columns]
+        is_wide = math.prod(shape[i] for i in rows) < math.prod(shape[i] for i in columns)
+        return [stack, columns, rows] if is_wide else [stack, rows, columns]
+
+    def stack_axes(self, shape: Shape) -> tuple[int, ...]:
+        return tuple(self._parts(shape)[0])
+
+    def folded_shape(self, shape: Shape) -> Shape:
+        stack, *sides = ([shape[axis] for axis in part] for part in self._parts(shape))
+        return (*stack, *map(math.prod, sides))
+
+    def fold(self, array: Array) -> Array:
+        order = sum(self._parts(array.shape), [])
+        return array.transpose(order).reshape(self.folded_shape(array.shape))
+
+    def unfold(self, stack: Array, shape: Shape) -> Array:
+        order = sum(self._parts(shape), [])
+        return stack.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist())
 
 
 def _make_integers(mark: Mark, *names: str) -> None:

@@ -2,10 +2,12 @@
 
 import dataclasses
 import fnmatch
+import re
 from collections.abc import Callable, Mapping
 
 import jax
 import numpy as np
+import optax
 from jax.tree_util import GetAttrKey, keystr
 
 from .._types import Mask, Point
@@ -17,7 +19,8 @@ def by_path(patterns: Mapping[str, bool | Mark]) -> Callable[[Point], Mask]:
 
     Args:
         patterns: A mark for each pattern. The first match counts, and other leaves are free. A `*`
-            also matches `/`. A pattern that matches nothing is an error.
+            also matches `/`. A pattern that matches nothing is an error, unless it may
+            name leaves that optax has frozen or given to another optimiser.
 
     Returns:
         A function from a point to its marks.
@@ -43,11 +46,23 @@ class _ByPath:
         marks: dict[str, bool | Mark] = {}
         for pattern, mark in self.patterns:
             matches = [path for path in paths if fnmatch.fnmatchcase(path, pattern)]
-            if not matches:
+            if not matches and not _may_name_hidden(pattern, tree):
                 shown = ", ".join(paths[:8]) + ", ..." * (len(paths) > 8)
                 raise ValueError(f"The pattern {pattern!r} matches no leaf. The paths are: {shown}")
             marks = dict.fromkeys(matches, mark) | marks
         return jax.tree.unflatten(structure, [marks.get(path, False) for path in paths])
+
+
+def _hidden(tree: Point) -> list[tuple[str, ...]]:
+    """Return the paths at which `optax.masked` or `optax.partition` has taken a subtree out."""
+    found = jax.tree.leaves_with_path(tree, is_leaf=lambda x: isinstance(x, optax.MaskedNode))
+    return [_names(keys) for keys, node in found if isinstance(node, optax.MaskedNode)]
+
+
+def _may_name_hidden(pattern: str, tree: Point) -> bool:
+    fixed = re.split(r"[*?[]", pattern + "/")[0]  # how each match begins
+    folders = ["".join(f"{name}/" for name in names) for names in _hidden(tree)]
+    return any(folder.startswith(fixed) or fixed.startswith(folder) for folder in folders)
 
 
 def path_name(keys: tuple) -> str:
@@ -85,10 +100,11 @@ def _match_by_name(constrained: Mask, point: Point, name: str) -> list:
     paths = [path for path, _ in jax.tree.leaves_with_path(point)]
     owners = [next((key for key in marks if _names(x)[: len(key)] == key), None) for x in paths]
     unmarked = [name + keystr(x) for x, key in zip(paths, owners, strict=True) if key is None]
+    hidden = _hidden(point)
     unknown = [
         name + keystr(path)
         for path, _ in jax.tree.leaves_with_path(constrained)
-        if _names(path) not in owners
+        if _names(path) not in owners and not any(_names(path)[: len(x)] == x for x in hidden)
     ]
     if unmarked or unknown:
         details = [f"it says nothing of {', '.join(unmarked[:5])}"] if unmarked else []

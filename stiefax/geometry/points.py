@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Literal, overload
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,10 @@ from .._types import Mask, Point
 from .._values import check_count, is_traced, warn
 from ..tracing.host import run_formula, run_soonest
 from . import stiefel
-from .layouts import Flattened, Mark, Matrices
+from .layouts import Axes, Flattened, Mark, Matrices
 from .leaves import Leaf, as_array, floating, is_typed_array
-from .marks import layout_of, metric_of
+from .linalg import squared_norms
+from .marks import Scaled, layout_of, metric_of
 from .masks import check_mark, leaf_constraints
 from .metrics import EUCLIDEAN, Metric
 from .polar import is_reflection
@@ -123,6 +125,9 @@ def _frames(gaussian: Array, leaf: Leaf) -> Array:
 def initializer(mark: bool | Mark = True) -> Callable[..., Array]:
     """Return a Flax initialiser, `(key, shape, dtype) -> array`, for points that meet `mark`.
 
+    Flax's attention layers ask for all heads as one matrix. That meets `Axes` if heads × size is
+    at most the width of the model; otherwise call `project` on the parameters afterwards.
+
     Args:
         mark: The constraint on the weight.
 
@@ -137,11 +142,16 @@ def initializer(mark: bool | Mark = True) -> Callable[..., Array]:
     check_mark("mark", mark)
 
     def initialize(key: Array, shape: Sequence[int], dtype: DTypeLike | None = None) -> Array:
-        # Flax's general dense layers ask for their kernel as a matrix, and reshape it themselves.
-        is_flat = isinstance(mark, Flattened) and len(shape) == 2 and not mark.stack
-        return random_point(key, shape, dtype, True if is_flat else mark)
+        return random_point(key, shape, dtype, _as_matrix(mark) if len(shape) == 2 else mark)
 
     return initialize
+
+
+def _as_matrix(mark: bool | Mark) -> bool | Mark:
+    """Flax's general dense layers ask for their kernel as a matrix, and reshape it themselves."""
+    if isinstance(mark, Scaled):
+        return Scaled(mark.scale, _as_matrix(mark.mark))
+    return isinstance(mark, Axes) or (isinstance(mark, Flattened) and not mark.stack) or mark
 
 
 def project(x: Point, constrained: Mask = None) -> Point:
@@ -161,40 +171,85 @@ def project(x: Point, constrained: Mask = None) -> Point:
         >>> print(sx.project(jnp.array([3.0, 4.0])))
         [0.6 0.8]
     """
-    found, structure = jax.tree.flatten_with_path(x, is_leaf=is_typed_array)
-    values = [as_array(value, "x") if is_typed_array(value) else value for _, value in found]
-    mask = leaf_constraints(constrained, jax.tree.unflatten(structure, values), "x")
-    for i, ((keys, _), constraint) in enumerate(zip(found, mask, strict=True)):
-        if constraint is not False:
-            array = as_array(values[i], "x")
-            leaf = Leaf(
-                jax.tree_util.keystr(keys),
-                array.shape,
-                floating(array.dtype),
-                layout_of(constraint),
-            )
-            leaf.check_form("x")
-            inputs = array, metric_of(constraint, leaf, "x")
-            values[i] = automatically(functools.partial(_projected, leaf, "x"), inputs)
-    return jax.tree.unflatten(structure, values)
+    return _map_constrained(
+        functools.partial(_projected, name="x"), lambda x: x, x, constrained, "x"
+    )
 
 
-def feasibility(U: Point, constrained: Mask = None) -> Array:
+def _map_constrained(
+    function: Callable, on_free: Callable, point: Point, constrained: Mask, name: str
+) -> Point:
+    """Apply `function(leaf, (array, metric))`. A free leaf may be anything, even a random key."""
+    found, structure = jax.tree.flatten_with_path(point, is_leaf=is_typed_array)
+    values = [as_array(value, name) if is_typed_array(value) else value for _, value in found]
+    mask = leaf_constraints(constrained, jax.tree.unflatten(structure, values), name)
+
+    def mapped(keys: tuple, value: Point, mark: bool | Mark) -> Point:
+        if mark is False:
+            return on_free(value)
+        array = as_array(value, name)
+        leaf = Leaf(jax.tree_util.keystr(keys), array.shape, floating(array.dtype), layout_of(mark))
+        leaf.check_form(name)
+        inputs = array, metric_of(mark, leaf, name)
+        return automatically(functools.partial(function, leaf), inputs)
+
+    return jax.tree.unflatten(structure, map(mapped, (keys for keys, _ in found), values, mask))
+
+
+@overload
+def feasibility(
+    U: Point, constrained: Mask = None, *, per_leaf: Literal[False] = False
+) -> Array: ...
+@overload
+def feasibility(U: Point, constrained: Mask = None, *, per_leaf: bool) -> Point: ...
+def feasibility(U: Point, constrained: Mask = None, *, per_leaf: bool = False) -> Point:
     """Return ‖UᴴU − I‖_F, or the same of a mark: one number, over all constrained matrices.
+
+    That number grows with the size of a model, so check a large one with `per_leaf`. Rounding alone
+    leaves a matrix with p columns at up to about ε√p, which in bfloat16 is 0.008·√p.
 
     Args:
         U: An array, or a pytree of arrays.
         constrained: The marks, as for `minimize`.
+        per_leaf: Whether to return the figure of each leaf's worst matrix instead.
 
     Returns:
-        A real scalar, which is zero on the manifold.
+        A real scalar, which is zero on the manifold. With `per_leaf` it is a pytree like `U`, with
+        a scalar for each constrained leaf and `None` for each free one.
 
     Example:
         >>> print(sx.feasibility(2 * jnp.eye(3, 1)))
         3.0
+        >>> params, mask = {"U": 2 * jnp.eye(3, 1), "b": 0.0}, {"U": True, "b": False}
+        >>> jax.tree.map(float, sx.feasibility(params, mask, per_leaf=True))
+        {'U': 3.0, 'b': None}
     """
-    space, arrays = Space.describe(U, constrained, "U")
-    return automatically(lambda x: run_formula(Space.feasibility, *x), (space, arrays))
+    if not jax.tree.leaves(U):
+        raise ValueError("U is empty: it holds no array.")
+
+    def of_leaf(leaf: Leaf, inputs: tuple[Array, Metric]) -> Array:
+        return run_formula(_leaf_feasibility, *inputs, leaf, bool(per_leaf))
+
+    figures = _map_constrained(of_leaf, lambda _: None, U, constrained, "U")
+    return figures if per_leaf else automatically(lambda x: run_formula(_norm, x), figures)
+
+
+def _leaf_feasibility(array: Array, metric: Metric, leaf: Leaf, of_worst: bool) -> Array:
+    squares = squared_defects(array, metric, leaf)
+    return xp.sqrt(squares.max() if of_worst else squares.sum())
+
+
+def _norm(numbers: Point) -> Array:
+    leaves = jax.tree.leaves(numbers) or [np.float32(0)]
+    dtype = max((x.dtype for x in leaves), key=lambda dtype: dtype.itemsize)
+    return xp.sqrt(sum(xp.astype(x, dtype) ** 2 for x in leaves))
+
+
+def squared_defects(array: Array, metric: Metric, leaf: Leaf) -> Array:
+    """Return ‖UᴴBU − I‖² for each matrix of a leaf. A reflection is 2 away from a rotation."""
+    U = leaf.fold(array)
+    squares = squared_norms(stiefel.defect(U, metric.times(U)))[..., 0, 0]
+    return xp.where(is_reflection(U), squares + 4, squares) if leaf.is_rotation else squares
 
 
 def tangent(U: Point, X: Point, constrained: Mask = None) -> Point:
@@ -281,7 +336,7 @@ def _nearest(leaf: Leaf, array: Array, metric: Metric) -> tuple[Array, Array]:
     return xp.astype(leaf.unfold(nearest), leaf.dtype), xp.isfinite(nearest).all(axis=(-2, -1))
 
 
-def _projected(leaf: Leaf, name: str, inputs: tuple[Array, Metric]) -> Array:
+def _projected(leaf: Leaf, inputs: tuple[Array, Metric], name: str) -> Array:
     """Return the nearest feasible array, or raise the reason why there is none."""
     share = _PROJECTION_SHARE * (1 + math.prod(leaf.shape) / _SMALL_ENTRIES)
     form = dataclasses.replace(leaf, path="")
@@ -308,7 +363,7 @@ def _projected(leaf: Leaf, name: str, inputs: tuple[Array, Metric]) -> Array:
 def check_projectable(space: Space, arrays: Sequence[Array], name: str) -> None:
     """Raise if a leaf is not finite, or is constrained and rank-deficient."""
     for (leaf, metric), array in zip(space.parts, arrays, strict=True):
-        _projected(leaf, name, (array, metric))
+        _projected(leaf, (array, metric), name)
 
 
 def warn_of_unit_vectors(space: Space, arrays: Sequence[Array], name: str) -> None:

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -56,7 +55,7 @@ def _factor_jvp(Q: Array, X: Array, dX: Array) -> tuple[Array, Array]:
     """Differentiate the orthonormal Q of X = QH, where H is Hermitian."""
     H = hermitian(gram(Q, X))
     # The eigenvectors only solve the equation, so repeated eigenvalues do no harm at any order.
-    values, V = jnp.linalg.eigh(xp.stop_gradient(H))
+    values, V = xp.eigh(xp.stop_gradient(H))
     sums = (values[..., :, None] + values[..., None, :]).astype(X.dtype)
 
     def solve(_: object, R: Array) -> Array:
@@ -68,7 +67,7 @@ def _factor_jvp(Q: Array, X: Array, dX: Array) -> tuple[Array, Array]:
         solve,
         transpose_solve=lambda _, R: solve(_, R.conj()).conj(),
     )
-    return Q, matmul(dX - matmul(Q, dH), jnp.linalg.inv(H))
+    return Q, matmul(dX - matmul(Q, dH), xp.inv(H))
 
 
 @xp.with_jvp(lambda x, dx: _factor_jvp(polar(*x), *x, *dx))  # type: ignore[has-type]
@@ -79,7 +78,8 @@ def polar(X: Array) -> Array:
 
 
 def is_reflection(Q: Array) -> Array:
-    return xp.namespace(Q).linalg.det(Q) < 0
+    det = xp.namespace(Q).linalg.det  # which JAX writes out for up to three rows
+    return (det(Q) if xp.is_host(Q) or Q.shape[-1] <= 3 else xp.on_stacks(det, Q)) < 0
 
 
 @xp.with_jvp(lambda x, dx: _factor_jvp(nearest_rotation(*x), *x, *dx))  # type: ignore[has-type]

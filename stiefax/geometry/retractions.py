@@ -19,6 +19,7 @@ from .linalg import (
     epsilon,
     eye_like,
     gram,
+    hermitian,
     inverse,
     matmul,
     resolvent,
@@ -76,6 +77,14 @@ class Retraction(abc.ABC):
         """
         V = self.step(U, scale(length, Z))
         return xp.where(length * safe_norms(Z) == 0, 0, V - U), stiefel.tangent(V, Z)
+
+    def chart(self, U: Array, Z: Array) -> Array:
+        """Retract the tangent part of Z. After a long step the caller must `repair` the result."""
+        return self.step(U, stiefel.tangent(U, Z))
+
+    def chart_gradient(self, U: Array, Z: Array, V: Array, G: Array) -> Array:
+        """Return the gradient in Z of a cost whose gradient at V = chart(U, Z) is G."""
+        return jax.vjp(lambda Z: self.chart(U, Z), Z)[1](G.conj())[0].conj()
 
 
 def _retracted(retraction: Retraction, space: Space, point: list, vector: list) -> Point:
@@ -168,6 +177,23 @@ class Cayley(Retraction):
             change = matmul(Z, scale(length, resolvent(scale(length / 2, A))))
         moved = norm > epsilon(U.dtype) ** 2  # or else `change` may have underflowed
         return change, xp.where(moved, scale(2 / xp.where(moved, length, 1), change) - Z, Z)
+
+    def chart(self, U: Array, Z: Array) -> Array:
+        B = gram(U, Z)
+        matrix = eye_like(B) - skew(B) / 2
+        if U.shape[-2] == U.shape[-1]:
+            return 2 * matmul(U, inverse(matrix)) - U
+        W = Z - matmul(U, B)
+        return matmul(2 * U + W, inverse(matrix + gram(W, W) / 4)) - U
+
+    def chart_gradient(self, U: Array, Z: Array, V: Array, G: Array) -> Array:
+        """The inverse in the formula is Uᴴ(U + V)/2, so the chain rule needs products alone."""
+        H = matmul(G, gram(U + V, U)) / 2
+        K = gram(U + V, H) / 2
+        if U.shape[-2] == U.shape[-1]:
+            return matmul(U, skew(K))
+        in_W = H - matmul(Z, hermitian(K))
+        return in_W + matmul(U, skew(K) - gram(U, in_W))
 
 
 @value_class

@@ -25,6 +25,8 @@ D = np.arange(1.0, 7)
 MARKS = {
     "split": ((2, 3, 2), sx.Flattened(split=1), lambda X: X.reshape(2, 6).T),
     "stack": ((2, 2, 2, 3), sx.Flattened(stack=1), lambda X: X.reshape(2, 4, 3)),
+    "heads": ((4, 2, 3), sx.Axes(0, -1), lambda X: X.swapaxes(0, 1)),
+    "axes": ((2, 2, 3, 2), sx.Axes(2, (3, 0)), lambda X: X.transpose(1, 3, 0, 2).reshape(2, 4, 3)),
     "unit": ((3, 4), sx.UnitVectors(0), lambda X: X.T[..., None]),
     "scaled": ((4, 3), sx.Scaled(0.3, sx.UnitVectors()), lambda X: X[..., None] / 0.3),
     "diagonal": ((6, 2), sx.Generalized(D), lambda X: D[:, None] ** 0.5 * X),
@@ -87,7 +89,7 @@ def test_geometry(rng, is_complex):
 @pytest.mark.parametrize(
     "keys",
     [
-        ("unit", "dense", "sparse"),
+        ("unit", "dense", "sparse", "heads", "axes"),
         pytest.param(("split", "stack", "scaled", "diagonal", "function"), marks=pytest.mark.slow),
     ],
 )
@@ -245,6 +247,8 @@ def test_a_preconditioner_sees_the_users_coordinates(rng, form):
         (sx.Scaled(0.0), np.eye(2), "positive"),
         (sx.UnitVectors(2), np.eye(2), "out of range"),
         (sx.Flattened(split=3), np.ones((2, 2, 2)), "out of range"),
+        (sx.Axes(0, 3), np.ones((2, 2, 2)), "out of range"),
+        (sx.Axes((0, 2), -1), np.ones((2, 2, 2)), "names an axis twice"),
         (sx.UnitVectors(), np.eye(3, 2), r"zero vector at \[2\]"),
     ],
 )
@@ -260,8 +264,27 @@ def test_unit_rows_without_a_mark_get_one_warning(rng):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
+@both_fields
+def test_parametrize_begins_as_constrain_does_and_reaches_a_near_target(rng, is_complex):
+    start = sx.project(draw(rng, is_complex), MASK)
+    target = optax.tree.add_scale(start, 0.05, draw(rng, is_complex))
+    in_chart, on_manifold = (
+        train(wrap(optax.sgd(0.02), constrained=MASK), lambda x: distance(x, target), start, 1500)
+        for wrap in (sx.optim.parametrize, sx.optim.constrain)
+    )
+    for key in MARKS:
+        assert_allclose(in_chart[key][0], on_manifold[key][0], atol=1e-12)
+    assert_is_nearest(jax.tree.map(lambda x: x[-1], in_chart), target)
+
+
 @pytest.mark.parametrize(
-    "key, name", [("split", r"Flattened\(split=1"), ("scaled", r"Scaled\(0.3, stiefax.UnitVectors")]
+    "key, name",
+    [
+        ("split", r"Flattened\(split=1"),
+        ("heads", r"Axes\(rows=0, columns=2"),
+        ("scaled", r"Scaled\(0.3, stiefax.UnitVectors"),
+    ],
 )
 def test_init_names_the_mark_that_would_fit(key, name):
     with pytest.raises(ValueError, match=name):
