@@ -30,6 +30,7 @@ SECTIONS = {
     "paper": "batches.papers_step",
     "adam": "training.step_times",
     "digits": "training.digits_losses",
+    "rotations": "rotations.before_quantisation",
     "transformer": "transformer.losses",
     "compilation": "compilation.compile_times",
     "growth": "growth.growth",

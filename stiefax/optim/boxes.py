@@ -6,7 +6,8 @@ import jax
 
 from .._types import PyTree
 
-_NNX_KEYS = "out_sharding", "sharding_names", "sharding"  # as its releases have called them
+# NNX's names for the sharding of a variable, in its several releases, and for that of its moments.
+_NNX_KEYS = "out_sharding", "sharding_names", "sharding", "optimizer_sharding"
 
 
 def with_axes(tree: PyTree, axes: Iterator[tuple[int, ...]]) -> PyTree:
@@ -17,16 +18,22 @@ def with_axes(tree: PyTree, axes: Iterator[tuple[int, ...]]) -> PyTree:
         if not (kept and _is_box(node)):
             return node
 
-        def chosen(names: tuple) -> tuple:
-            return tuple(names[axis] for axis in kept[0] if axis < len(names))
-
         if hasattr(node, "unbox"):
-            return node.replace(names=chosen(node.names))
+            return node.replace(names=_along(node.names, kept[0]))
         metadata = node.get_metadata()
-        names = {key: metadata[key] for key in _NNX_KEYS if isinstance(metadata.get(key), tuple)}
-        return node.replace(**{key: chosen(value) for key, value in names.items()})
+        return node.replace(**{x: _along(metadata[x], kept[0]) for x in _NNX_KEYS if x in metadata})
 
     return jax.tree.map(fitted, tree, is_leaf=_is_box)
+
+
+def _along(sharding: PyTree, axes: tuple[int, ...]) -> PyTree:
+    """Return the part of a sharding that is about these axes, in the form in which it came."""
+    if isinstance(sharding, jax.NamedSharding):
+        return jax.NamedSharding(sharding.mesh, _along(sharding.spec, axes))
+    if not isinstance(sharding, jax.P | tuple | list):
+        return sharding
+    names = tuple(sharding[axis] for axis in axes if axis < len(sharding))
+    return jax.P(*names) if isinstance(sharding, jax.P) else names
 
 
 def without_empty_boxes(tree: PyTree) -> PyTree:

@@ -42,10 +42,15 @@ class Frame(NamedTuple):
         residual = gram(matmul(U, probes), U) - adjoint(probes)
         return Frame(U, squared_norms(residual) / squared_norms(probes))
 
+    @property
+    def is_near(self) -> Array:
+        """Whether each matrix is so near the manifold that it has a tangent space."""
+        return self.error < 0.01
+
     def resolve(self, vector: Array) -> Resolved:
         """Return the parts of a vector, or zeros if the point is far from the manifold."""
         parts = stiefel.resolve(self.point, vector)
-        return jax.tree.map(lambda x: jnp.where(self.error < 0.01, x, 0), parts)
+        return jax.tree.map(lambda x: jnp.where(self.is_near, x, 0), parts)
 
 
 class Proposal(NamedTuple):
@@ -63,11 +68,11 @@ Rule = Callable[[Frame, Array, Moment, Moment], Proposal]
 
 def step(
     group: Group, retraction: Retraction, rule: Rule, convert: Callable, seed: Array, arrays: tuple
-) -> tuple[list, Moment, Moment, Array]:
+) -> tuple[list, Moment, Moment]:
     """Move a group, from a list each of its weights, vectors, mu and nu.
 
     `convert(metric, U, V, vector)` takes a folded vector at the user's U to the orthonormal V.
-    Returns the lists of updates, mu and nu, and whether each member has no projection.
+    Returns the lists of updates, mu and nu.
     """
     leaf, (weights, vectors, mus, nus) = group.leaf, arrays
     users = list(map(leaf.fold, weights))
@@ -79,8 +84,7 @@ def step(
     change, mu, nu, needed, linear, share = _move(
         retraction, rule, epsilon(leaf.dtype), U, G, mu, nu
     )
-    stuck = jnp.zeros_like(needed)
-    change, mu, stuck = lax.cond(needed.any(), _repaired, lambda _, *x: x, U, change, mu, stuck)
+    change, mu = lax.cond(needed.any(), _repaired, lambda _, *x: x, U, change, mu)
 
     def displacements(change: Array) -> list:
         return group.each(
@@ -94,14 +98,13 @@ def step(
         W, whole = group.join(users), group.join(changes)
         alone = group.join(displacements(linear)) - group.join(displacements(0 * linear))
         moved = W + jnp.where(share < 1, alone + scale(share, whole - alone), whole)
-        seed = seed.astype(jnp.uint32) * jnp.uint32(65537) + checksum(moved)
+        seed = seed.astype(jnp.uint32) * jnp.uint32(65537) + checksum(moved) + checksum(G)
         changes = group.split(round_at_random(moved, leaf.dtype, seed) - W)
     return (
         [leaf.unfold(x).astype(leaf.dtype) for x in changes],
         mus
         and [leaf.unfold(x).astype(old.dtype) for x, old in zip(group.split(mu), mus, strict=True)],
         nus and group.split(nu[..., 0, 0]),
-        stuck.any(axis=tuple(range(len(group.positions) > 1, stuck.ndim))).reshape(-1),
     )
 
 
@@ -134,10 +137,18 @@ def _move(
     return change, mu, nu, needed | (squared_step > 4), scale(length, along.Z), share
 
 
-def _repaired(U: Array, change: Array, mu: Moment, _: Array) -> tuple[Array, Moment, Array]:
-    """Make U + change orthonormal. A matrix that is rank-deficient stays as it is."""
-    V = repair(U + change, jnp.bool_(True))
-    was_finite, is_finite = (jnp.isfinite(X).all((-2, -1), keepdims=True) for X in (U + change, V))
-    stuck = was_finite & ~is_finite
-    V = jnp.where(stuck, U, V)
-    return V - U, None if mu is None else stiefel.tangent(V, mu), stuck
+def _repaired(U: Array, change: Array, mu: Moment) -> tuple[Array, Moment]:
+    V = _projected(U + change, jnp.bool_(True), U)
+    return V - U, None if mu is None else stiefel.tangent(V, mu)
+
+
+def without_drift(U: Array) -> Array:
+    """Make U orthonormal again, if it has measurably drifted."""
+    return _projected(U, (Frame.at(U).error > (_DRIFT * epsilon(U.dtype)) ** 2).any(), U)
+
+
+def _projected(X: Array, needed: Array, otherwise: Array) -> Array:
+    """Make X orthonormal if that is `needed`, with `otherwise` for a rank-deficient matrix."""
+    V = repair(X, needed)
+    was_finite, is_finite = (jnp.isfinite(Y).all((-2, -1), keepdims=True) for Y in (X, V))
+    return jnp.where(was_finite & ~is_finite, otherwise, V)

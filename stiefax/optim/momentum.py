@@ -16,10 +16,10 @@ from ..geometry.leaves import Leaf
 from ..geometry.metrics import Metric
 from ..geometry.retractions import Retraction
 from .boxes import with_axes, without_empty_boxes
-from .checks import check_moved, check_weights
+from .checks import check_drift, check_weights
 from .clipping import bounded
 from .frame import Frame, Moment, Proposal, step
-from .weights import Group, Weights, choose_retraction
+from .weights import Group, Weights, choose_retraction, refilled
 
 
 class State(NamedTuple):
@@ -31,7 +31,7 @@ class State(NamedTuple):
 
     count: Array  # type: ignore[assignment]
     mu: PyTree  # the momentum: tangent at the weights, in their shape, in at least float32
-    nu: PyTree  # the running mean of ‖∂G‖²/p: one number for each matrix
+    nu: PyTree  # for each matrix the running mean of ‖∂G‖²/p, negated just after a spike
     free: PyTree  # the state of the plain optax optimiser, for the free leaves
 
 
@@ -68,8 +68,7 @@ def optimiser(
         return weights.replace(tree, dict.fromkeys(weights.leaves))
 
     def only_constrained(weights: Weights, values: dict[int, Array], moment: int) -> PyTree:
-        leaves = (values.get(i) for i in range(len(weights.arrays)))
-        return weights.structure.unflatten(leaves) if moment <= rule.moments else None
+        return weights.only_constrained(values) if moment <= rule.moments else None
 
     def init(params: PyTree) -> State:
         weights = Weights.of(params, constrained)
@@ -88,37 +87,26 @@ def optimiser(
         updates: PyTree, state: State, params: PyTree = None, **_: object
     ) -> tuple[PyTree, State]:
         weights = Weights.of(params, constrained)
-        moments = [_by_position(weights, tree) for tree in (state.mu, state.nu)]
+        check_drift(weights)
+        moments = [None if x is None else weights.by_position(x) for x in (state.mu, state.nu)]
         lists: list = [weights.flatten(params), weights.flatten(updates), *moments]
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         new: tuple[dict, dict, dict] = {}, {}, {}
         for group in weights.groups:
             arrays = tuple(map(group.of, lists))
             inputs = group, chosen, rule, state.count, real(rate), arrays
-            *parts, stuck = automatically(_step, inputs, like=(arrays[0], *arrays[2:], 0))
-            check_moved(weights, group.positions, stuck)
+            parts = automatically(_step, inputs, like=(arrays[0], *arrays[2:]))
             for table, part in zip(new, parts, strict=True):
                 table.update(zip(group.positions, part or (), strict=False))
         free_updates, free = only_free(weights, updates), state.free
         if len(weights.leaves) < len(weights.arrays):
             changes, free = plain.update(*without_empty_boxes((free_updates, free)))
-            free_updates = _refilled(free_updates, jax.tree.leaves(changes))
+            free_updates = refilled(free_updates, changes)
         mu, nu = ([table[i] for i in sorted(table)] for table in new[1:])
-        leaves = jax.tree.leaves(State(optax.safe_increment(state.count), mu, nu, free))
-        return weights.replace(free_updates, new[0]), _refilled(state, leaves)
+        following = State(optax.safe_increment(state.count), mu, nu, free)
+        return weights.replace(free_updates, new[0]), refilled(state, following)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _by_position(weights: Weights, moment: PyTree) -> dict[int, Array] | None:
-    """Go by the order of the leaves, since its Flax boxes may differ from the parameters'."""
-    if moment is None:
-        return None
-    return dict(zip(weights.leaves, jax.tree.leaves(moment), strict=True))
-
-
-def _refilled(tree: PyTree, leaves: list) -> PyTree:
-    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
 @jax.jit  # for training loops that are not jitted

@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
+from .. import _arrays as xp
 from .._types import Mask, Scalar
 from .._values import check_number, static, value_class
 from ..geometry.linalg import gram, scale, shortening, skew, squared_norms
@@ -85,6 +86,7 @@ def adam(
     mu_dtype: DTypeLike | None = None,
     *,
     nesterov: bool = False,
+    clip: bool = True,
     constrained: Mask = None,
     retraction: Retraction | None = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -96,7 +98,9 @@ def adam(
     the steps of `optax.adam(rate)` on vectors of n entries, pass rate·√n. To keep your rate, and
     a moment for each entry, use `constrain(optax.adam(rate))`.
 
-    A gradient over 30 times as long as usual is taken for a spike, and cut down to 3 times.
+    One spike in that single moment would shorten the steps of the whole matrix for a long time. So
+    a gradient over 30 times as long as usual is cut down to 3 times. If the next one is as large,
+    they are no spikes, and it is taken whole.
 
     As in optax, conjugate the gradients of complex weights before `update`.
 
@@ -110,6 +114,7 @@ def adam(
         eps_root: Added to the second moment under the root; `None` stands for 0.
         mu_dtype: The dtype in which the momentum is stored.
         nesterov: Whether to use Nesterov's momentum, as `optax.nadam` does.
+        clip: Whether spikes are cut.
         constrained: Which leaves are constrained, as for `minimize`. By default all are.
         retraction: The way back to the manifold; `Cayley()` by default.
 
@@ -128,8 +133,13 @@ def adam(
     eps_root = 0.0 if eps_root is None else eps_root
     for name, value in ("eps", eps), ("eps_root", eps_root):
         check_number(name, real(value), "a non-negative number", lambda x: x >= 0)
+    if not isinstance(clip, bool):
+        raise TypeError(
+            f"clip must be True or False, but it is {clip!r}. To clip at a given norm, put "
+            "optax.clip_by_global_norm before this optimiser in an optax.chain."
+        )
     plain = optax.adam(learning_rate, b1, b2, eps, eps_root, mu_dtype, nesterov=nesterov)
-    rule = _Adam(real(b1), real(b2), real(eps), real(eps_root), bool(nesterov))
+    rule = _Adam(real(b1), real(b2), real(eps), real(eps_root), bool(nesterov), clip)
     return optimiser(rule, plain, learning_rate, mu_dtype, constrained, retraction)
 
 
@@ -140,6 +150,7 @@ class _Adam:
     eps: Scalar
     eps_root: Scalar
     nesterov: bool = static()
+    clip: bool = static()
     moments = 2
 
     def __call__(
@@ -151,26 +162,30 @@ class _Adam:
         old = scale(b1, mu)
         blend = frame.resolve(old + scale(1 - b1, gradient))
         square = squared_norms(blend.Z - old) / ((1 - b1) ** 2 * gradient.shape[-1])
+        follows_spike, nu = nu < 0, jnp.abs(nu)
         usual = nu / jnp.where(t > 1, 1 - b2 ** (t - 1), 1)
+        # A gradient that was cut to far below ε would give no step at all.
+        level = jnp.where((usual > 0) & ~follows_spike, jnp.maximum(usual, eps**2 + eps_root), 0)
 
         def factors(square: Array) -> tuple[Array, Array]:
-            return first_clip_factor(count, square, usual), clip_factor(square, usual)
+            """Return those of the old moments and of the gradient."""
+            return first_clip_factor(count, square, usual), clip_factor(square, level)
 
-        def clipped() -> tuple[Array, Array, Array, Array]:
+        def clipped() -> tuple[Array, ...]:
             new = frame.resolve(gradient).Z
             square = squared_norms(new) / gradient.shape[-1]
             past, present = factors(square)
             Z = scale(past, old) + scale(present * (1 - b1), new)
-            return Z, skew(gram(frame.point, Z)), past, present * (present * square)
+            return Z, skew(gram(frame.point, Z)), past, present, square
 
-        past, present = factors(square)
-        Z, A, past, square = lax.cond(
-            jnp.any(past * present < 1), clipped, lambda: (blend.Z, blend.A, past, square)
-        )
-        nu = b2 * past * (past * nu) + (1 - b2) * square
+        whole = blend.Z, blend.A, jnp.ones_like(nu), jnp.ones_like(nu), square
+        has_spike = self.clip and jnp.any(jnp.minimum(*factors(square)) < 1)
+        Z, A, past, present, square = xp.cond(has_spike, clipped, lambda: whole)
+        nu = b2 * past * (past * nu) + (1 - b2) * present * (present * square)
         ascent, bias = Resolved(Z, A, blend.Sigma), 1 - b1**t
         if self.nesterov:
             ahead = scale(b1 / (1 - b1 ** (t + 1)), Z) + scale(1 / bias, Z - scale(past, old))
             ascent, bias = frame.resolve(ahead)._replace(Sigma=blend.Sigma), 1
         divisor = bias * (jnp.sqrt(nu / (1 - b2**t) + eps_root) + eps)
-        return Proposal(ascent, -rate / jnp.where(divisor == 0, 1, divisor), Z, nu)
+        length = -rate / jnp.where(divisor == 0, 1, divisor)
+        return Proposal(ascent, length, Z, jnp.where(present < 1, -nu, nu))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
+from .._sharding import automatically
 from .._types import Mask, PyTree
 from .._values import check_instance, static, value_class
 from ..geometry.layouts import Mark
@@ -29,7 +30,7 @@ class Group:
     positions: tuple[int, ...] = static()
     metrics: tuple[Metric, ...]
 
-    def of(self, leaves: list | None) -> list | None:
+    def of(self, leaves: list | dict | None) -> list | None:
         """Pick the members from one entry for each leaf of the parameters."""
         return None if leaves is None else [leaves[i] for i in self.positions]
 
@@ -87,9 +88,31 @@ class Weights:
     def flatten(self, tree: PyTree) -> list:
         return self.structure.flatten_up_to(tree)
 
+    def by_position(self, stored: PyTree) -> dict[int, Array]:
+        """Undo `only_constrained`. Go by order, as Flax's boxes may differ from the parameters'."""
+        return dict(zip(self.leaves, jax.tree.leaves(stored), strict=True))
+
+    def only_constrained(self, values: dict[int, Array]) -> PyTree:
+        """Return a tree like the parameters, with None at the free leaves."""
+        return self.structure.unflatten(map(values.get, range(len(self.arrays))))
+
+    def each_group(self, function: Callable, shared: PyTree, *lists: PyTree) -> dict[int, Array]:
+        """Call `function((group, shared, *members))`, which returns an array like each weight."""
+        results: dict[int, Array] = {}
+        for group in self.groups:
+            inputs = group, shared, *map(group.of, lists)
+            arrays = automatically(function, inputs, like=group.of(self.arrays))
+            results |= zip(group.positions, arrays, strict=True)
+        return results
+
     def replace(self, tree: PyTree, new: dict[int, PyTree]) -> PyTree:
         """Return a tree like the parameters, with new values at the constrained positions."""
         return self.structure.unflatten(new.get(i, x) for i, x in enumerate(self.flatten(tree)))
+
+
+def refilled(tree: PyTree, leaves: PyTree) -> PyTree:
+    """Return the leaves of one tree in the structure of another, whose Flax boxes may differ."""
+    return jax.tree.unflatten(jax.tree.structure(tree), jax.tree.leaves(leaves))
 
 
 def _placement(array: Array, leaf: Leaf) -> Hashable:

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import stiefax as sx
 from stiefax import _arrays as xp
 from tests import oracles
+from tests.optim.training import OPTIMIZERS
 
 KEY = jax.random.key(0)
 A = np.diag(np.arange(1.0, 13))
@@ -84,15 +85,16 @@ def test_lookahead_is_refused_with_the_reason():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("wrap", [sx.optim.constrain, sx.optim.parametrize])
 @pytest.mark.parametrize(
     "search", [None, optax.scale_by_backtracking_linesearch(30, store_grad=True)]
 )
-def test_a_line_search_follows_the_retraction_beside_a_free_leaf(search):
+def test_a_line_search_follows_the_retraction_beside_a_free_leaf(search, wrap):
     def cost(x):
         return jnp.sum(x["U"] * (A @ x["U"])) + jnp.sum((x["b"] - x["U"][0] @ x["U"][0]) ** 2)
 
     inner = optax.lbfgs() if search is None else optax.lbfgs(linesearch=search)
-    optimizer = sx.optim.constrain(inner, constrained={"U": True, "b": False})
+    optimizer = wrap(inner, constrained={"U": True, "b": False})
 
     @jax.jit
     def step(x, state):
@@ -140,15 +142,11 @@ def test_noise_in_half_precision_shrinks_with_the_step(make, dtype, rng):
 
 
 @pytest.mark.parametrize("mask", [{"kernel": True, "bias": False}, sx.by_path({"kernel": True})])
-@pytest.mark.parametrize("own", [False, True])
-def test_tree_map_params_reaches_the_moments(mask, own):
-    optimizer = (
-        sx.optim.adam(0.1, constrained=mask)
-        if own
-        else sx.optim.constrain(optax.adam(0.1), constrained=mask)
-    )
+@pytest.mark.parametrize("name", ["adam", "adamw", "parametrize"])
+def test_tree_map_params_reaches_the_moments(mask, name):
+    optimizer = OPTIMIZERS[name](0.1, constrained=mask)
     state = optimizer.init({"kernel": jnp.asarray(START), "bias": jnp.zeros(2)})
-    mapped = optax.tree_map_params(optimizer, lambda x: x + 1, state)
+    mapped = optax.tree_map_params(optimizer, jnp.ones_like, state)
     for leaf in jax.tree.leaves(mapped):
         assert np.all(leaf == (leaf.dtype != np.int32))
 

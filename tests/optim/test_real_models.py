@@ -27,6 +27,7 @@ PLACED = {
     "wide": ((8, 68), True, (None, "d"), True),
     "stack": ((4, 12, 8), True, ("d",), True),
     "heads": ((16, 4, 12), sx.Flattened(split=1), (None, "d"), True),
+    "axes": ((16, 4, 3), sx.Axes(0, 2), (None, "d"), True),
     "unit": ((20, 3), sx.Scaled(2.0, sx.UnitVectors()), ("d",), True),
     "pencil": ((24, 2), sx.Generalized(np.arange(1.0, 25)), ("d",), False),
 }
@@ -34,9 +35,7 @@ PLACED = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=str)
-@pytest.mark.parametrize(
-    "name", ["adam", *(pytest.param(x, marks=pytest.mark.slow) for x in ("sgd", "adamw", "muon"))]
-)
+@pytest.mark.parametrize("name", ALL)
 def test_any_sharding_is_kept(rng, name, kind):
     mesh = jax.make_mesh((4,), ("d",), (kind,))
     for keys in [k for k in PLACED if PLACED[k][3]], [k for k in PLACED if not PLACED[k][3]]:
@@ -84,8 +83,12 @@ def run(optimizer, start, gradient, steps):
     return scan(step, start, steps)[0]
 
 
+def clipped_adamw(rate):
+    return sx.optim.constrain(optax.chain(optax.clip_by_global_norm(10.0), optax.adamw(rate)))
+
+
 @pytest.mark.mostly_slow
-@every_optimizer
+@pytest.mark.parametrize("make", [ALL["sgd"], ALL["adam"], ALL["muon"], clipped_adamw])
 def test_one_spike_does_no_lasting_harm(make, float32):
     (U, T), optimizer = sx.random_point(KEY, (2, 64, 16)), make(0.01)
 
@@ -100,7 +103,7 @@ def test_one_spike_does_no_lasting_harm(make, float32):
 
     for spike in 1e3, 1e8, 3e38:
         assert loss(spike, 5) < 0.1
-    assert loss(1e30, 0) < (np.inf if make is OPTIMIZERS["adamw"] else 0.1)
+    assert loss(1e30, 0) < 0.1
 
 
 @pytest.mark.mostly_slow

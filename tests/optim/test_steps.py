@@ -59,8 +59,14 @@ def test_free_leaves_get_exactly_what_optax_gives(rng, name, plain):
         assert_array_equal(updates["b"], expected["b"])
 
 
+FAR = pytest.mark.xfail(strict=True, reason="a fixed chart only creeps towards a half turn")
+
+
 @pytest.mark.mostly_slow
-@every_optimizer
+@pytest.mark.parametrize(
+    "make",
+    [pytest.param(x, id=k, marks=[FAR] * (k == "parametrize")) for k, x in OPTIMIZERS.items()],
+)
 def test_every_form_of_leaf_trains(rng, make):
     shapes = {"wide": (2, 5), "stack": (2, 4, 2), "unit": (3,), "conv": (2, 2, 3), "free": (3, 2)}
     mask = dict.fromkeys(shapes, True) | {"conv": sx.Flattened(), "free": False, "complex": True}

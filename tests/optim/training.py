@@ -10,6 +10,7 @@ OPTIMIZERS = {
     "sgd": lambda rate, **options: sx.optim.sgd(rate, 0.9, **options),
     "adam": sx.optim.adam,
     "adamw": lambda rate, **options: sx.optim.constrain(optax.adamw(rate), **options),
+    "parametrize": lambda rate, **options: sx.optim.parametrize(optax.adamw(rate), **options),
 }
 
 
