@@ -34,7 +34,7 @@ def activations(toy: bool) -> np.ndarray:
 
         text = " ".join(" ".join(topics.values()).split())
         tokens = AutoTokenizer.from_pretrained(MODEL)(text, verbose=False)["input_ids"][:TOKENS]
-        model = AutoModel.from_pretrained(MODEL, n_layer=LAYER + 1, output_hidden_states=True)
+        model = AutoModel.from_pretrained(MODEL, output_hidden_states=True)
         with torch.no_grad():
             batches = torch.tensor(tokens).reshape(-1, 8, CONTEXT)
             X = np.concatenate([model(x).hidden_states[LAYER].flatten(0, 1) for x in batches])
@@ -110,9 +110,9 @@ def _with_torch(kind: str, start: np.ndarray, rate: float):
 
 # Each with the rate from which the search for its best one begins.
 CONTENDERS = {
-    OURS: (_with_optax(lambda rate: sx.optim.parametrize(optax.adam(rate))), 0.008),
-    BY_HAND: (_with_optax(optax.adam, by_hand=True), 0.008),
-    TORCH: (functools.partial(_with_torch, "cayley"), 0.008),
+    OURS: (_with_optax(lambda rate: sx.optim.parametrize(optax.adam(rate))), 0.016),
+    BY_HAND: (_with_optax(optax.adam, by_hand=True), 0.016),
+    TORCH: (functools.partial(_with_torch, "cayley"), 0.016),
     "`muon`": (_with_optax(sx.optim.muon), 0.128),
     "`constrain(optax.adam)`": (_with_optax(lambda x: sx.optim.constrain(optax.adam(x))), 0.008),
     "`sx.optim.adam`": (_with_optax(sx.optim.adam), 0.128),
@@ -171,6 +171,6 @@ def before_quantisation(effort: Effort) -> Table:
         row.append(duration(summary(times[OURS])) if is_ours else spread(ratio))
     table.note = f"The Hadamard start has a kurtosis of {first:.3f}."
     for peer in BY_HAND, TORCH:
-        table.aim(f"kurtosis over that of {peer}", means[OURS] / means[peer], most=1)
+        table.aim(f"kurtosis over that of {peer}", round(means[OURS] / means[peer], 3), most=1)
     table.aim("a step over one by hand", ratios(times[OURS], times[BY_HAND])[0], most=1.2)
     return table

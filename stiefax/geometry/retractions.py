@@ -79,8 +79,10 @@ class Retraction(abc.ABC):
         return xp.where(length * safe_norms(Z) == 0, 0, V - U), stiefel.tangent(V, Z)
 
     def chart(self, U: Array, Z: Array) -> Array:
-        """Retract the tangent part of Z. After a long step the caller must `repair` the result."""
-        return self.step(U, stiefel.tangent(U, Z))
+        """Retract the tangent vector with the coordinates Z: the tangent part of Z, or of UZ if U
+        is square. After a long step the caller must `repair` the result."""
+        is_square = U.shape[-2] == U.shape[-1]
+        return self.step(U, matmul(U, skew(Z)) if is_square else stiefel.tangent(U, Z))
 
     def chart_gradient(self, U: Array, Z: Array, V: Array, G: Array) -> Array:
         """Return the gradient in Z of a cost whose gradient at V = chart(U, Z) is G."""
@@ -179,19 +181,18 @@ class Cayley(Retraction):
         return change, xp.where(moved, scale(2 / xp.where(moved, length, 1), change) - Z, Z)
 
     def chart(self, U: Array, Z: Array) -> Array:
-        B = gram(U, Z)
-        matrix = eye_like(B) - skew(B) / 2
         if U.shape[-2] == U.shape[-1]:
-            return 2 * matmul(U, inverse(matrix)) - U
+            return 2 * matmul(U, inverse(eye_like(Z) - skew(Z) / 2)) - U
+        B = gram(U, Z)
         W = Z - matmul(U, B)
-        return matmul(2 * U + W, inverse(matrix + gram(W, W) / 4)) - U
+        return matmul(2 * U + W, inverse(eye_like(B) - skew(B) / 2 + gram(W, W) / 4)) - U
 
     def chart_gradient(self, U: Array, Z: Array, V: Array, G: Array) -> Array:
         """The inverse in the formula is Uᴴ(U + V)/2, so the chain rule needs products alone."""
         H = matmul(G, gram(U + V, U)) / 2
         K = gram(U + V, H) / 2
         if U.shape[-2] == U.shape[-1]:
-            return matmul(U, skew(K))
+            return skew(K)
         in_W = H - matmul(Z, hermitian(K))
         return in_W + matmul(U, skew(K) - gram(U, in_W))
 

@@ -8,8 +8,8 @@ import optax
 from jax import Array
 
 from .._types import Mask, PyTree
-from ..geometry.linalg import safe_norms, scale, shortening
-from ..geometry.metrics import Metric
+from ..geometry.linalg import gram, matmul, safe_norms, scale, shortening
+from ..geometry.metrics import Euclidean, Metric
 from ..geometry.pivoted import longest_step
 from ..geometry.retractions import Retraction
 from .boxes import without_empty_boxes
@@ -40,9 +40,11 @@ def parametrize(
 ) -> optax.GradientTransformationExtraArgs:
     """Let `inner` train the coordinates Z of U = retraction(U₀, Z), for the weight U₀ at `init`.
 
-    Z has the shape of the weight and starts at zero; only its tangent part at U₀ counts. The model
-    keeps U, and the state keeps U₀ and Z. Each update sets U from these, so call `init` again if
-    you change a weight in any other way. Free leaves go to `inner` as they are.
+    Z has the shape of the weight and starts at zero; only its tangent part at U₀ counts. A square
+    weight has it in the basis U₀, as in the usual U = U₀(I − A/2)⁻¹(I + A/2) with A = skew(Z).
+
+    The model keeps U, and the state keeps U₀ and Z. Each update sets U from these, so call `init`
+    again if you change a weight in any other way. Free leaves go to `inner` as they are.
 
     Weight decay pulls U towards U₀. A weight in half precision has Z as its float32 master.
 
@@ -118,9 +120,16 @@ def _coloured(group: Group, V: Array) -> list:
 
 
 def _step(group: Group, origins: list, coordinates: list) -> Array:
-    """Return the coordinates as one stack of steps of the orthonormal V."""
+    """Return the coordinates as one stack, for the chart about the orthonormal V."""
+
+    def whitened(metric: Metric, U: Array, Z: Array) -> Array:
+        if U.shape[-2] > U.shape[-1] or isinstance(metric, Euclidean):
+            return whitened_step(metric, U, Z)
+        V = metric.whiten(U)
+        return gram(V, whitened_step(metric, U, matmul(V, Z)))
+
     folded = (map(group.leaf.fold, arrays) for arrays in (origins, coordinates))
-    X = group.join(group.each(whitened_step, *folded))
+    X = group.join(group.each(whitened, *folded))
     return scale(shortening(safe_norms(X), longest_step(X)), X)
 
 

@@ -278,6 +278,17 @@ def test_parametrize_begins_as_constrain_does_and_reaches_a_near_target(rng, is_
     assert_is_nearest(jax.tree.map(lambda x: x[-1], in_chart), target)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("mark", [sx.Rotations(), sx.Scaled(3.0), sx.Generalized(B)])
+def test_parametrize_begins_as_constrain_does_on_a_square_weight(rng, mark):
+    start, G = sx.random_point(KEY, (2, 6, 6), constrained=mark), rng.normal(size=(2, 6, 6))
+    in_chart, on_manifold = (
+        train(wrap(optax.sgd(0.1), constrained=mark), lambda U: jnp.sum(G * U), start, 1)
+        for wrap in (sx.optim.parametrize, sx.optim.constrain)
+    )
+    assert_allclose(in_chart, on_manifold, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     "key, name",
     [

@@ -52,6 +52,7 @@ def polar(U, Z):
         ((6, 1), False, None, cayley),
         ((7, 3), True, sx.QR(), qr),
         ((7, 3), True, sx.Polar(), polar),
+        ((4, 4), False, sx.Polar(), polar),
     ],
 )
 def test_steps_equal_those_on_a_written_out_chart(rng, shape, is_complex, retraction, chart):
@@ -59,8 +60,12 @@ def test_steps_equal_those_on_a_written_out_chart(rng, shape, is_complex, retrac
     inner = optax.adamw(0.05, eps=1e-3, weight_decay=0.3)
     optimizer = sx.optim.parametrize(inner, retraction=retraction)
     path = train(optimizer, lambda U: oracles.distance(U, target), start, 12)
-    coordinates = train(inner, lambda Z: oracles.distance(chart(start, Z), target), 0 * start, 12)
-    assert_allclose(path[-1], chart(start, coordinates[-1]), atol=1e-11)
+
+    def point(Z):
+        return chart(start, start @ Z if shape[0] == shape[1] else Z)
+
+    coordinates = train(inner, lambda Z: oracles.distance(point(Z), target), 0 * start, 12)
+    assert_allclose(path[-1], point(coordinates[-1]), atol=1e-11)
 
 
 @pytest.mark.slow
@@ -116,7 +121,7 @@ def test_the_weights_and_the_state_can_both_be_donated():
 
 
 def loss(params):
-    return oracles.CASE_I(params["U"]) + jnp.sum((params["b"] - 1) ** 2)
+    return oracles.CASE_I(params["U"]) + params["R"][0, 1] + jnp.sum((params["b"] - 1) ** 2)
 
 
 def test_stored_state_of_format_1_continues():
@@ -126,7 +131,9 @@ def test_stored_state_of_format_1_continues():
     """
     stored = pathlib.Path(__file__).with_name("state_format_1_parametrize.pickle").read_bytes()
     carry, expected = pickle.loads(stored)
-    optimizer = sx.optim.parametrize(optax.adamw(0.1), constrained={"U": True, "b": False})
+    optimizer = sx.optim.parametrize(
+        optax.adamw(0.1), constrained={"U": True, "R": True, "b": False}
+    )
     chex.assert_trees_all_equal_shapes_and_dtypes(carry[1], optimizer.init(carry[0]))
     assert carry[1]._fields == ("origin", "coordinates", "inner")
     chex.assert_trees_all_close(stepper(optimizer, loss)(carry)[1], expected, rtol=0, atol=1e-13)
