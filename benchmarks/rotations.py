@@ -20,7 +20,7 @@ from .tables import Table, duration, number, spread
 from .timing import Effort, alternate, clock, ratios, summary
 
 MODEL, LAYER, CONTEXT, TOKENS, HELD_OUT = "distilbert/distilgpt2", 3, 256, 32_768, 4096
-BATCH, STEPS, SEEDS, TIMED_STEPS = 1024, 60, 3, 10
+BATCH, STEPS, SEEDS, TIMED_STEPS = 1024, 60, 3, 5
 OURS, BY_HAND, TORCH = "`parametrize(optax.adam)`", "Cayley by hand", "PyTorch's `orthogonal`"
 
 
@@ -113,11 +113,11 @@ CONTENDERS = {
     OURS: (_with_optax(lambda rate: sx.optim.parametrize(optax.adam(rate))), 0.016),
     BY_HAND: (_with_optax(optax.adam, by_hand=True), 0.016),
     TORCH: (functools.partial(_with_torch, "cayley"), 0.016),
-    "`muon`": (_with_optax(sx.optim.muon), 0.128),
+    "`muon`": (_with_optax(sx.optim.muon), 0.064),
     "`constrain(optax.adam)`": (_with_optax(lambda x: sx.optim.constrain(optax.adam(x))), 0.008),
-    "`sx.optim.adam`": (_with_optax(sx.optim.adam), 0.128),
-    "geoopt": (functools.partial(_with_torch, "geoopt"), 2.048),
-    "POGO": (functools.partial(_with_torch, "pogo"), 2.048),
+    "`sx.optim.adam`": (_with_optax(sx.optim.adam), 0.032),
+    "geoopt": (functools.partial(_with_torch, "geoopt"), 1.024),
+    "POGO": (functools.partial(_with_torch, "pogo"), 0.128),
 }
 
 
@@ -132,10 +132,10 @@ def _held_out_loss(begin, rate: float, X: np.ndarray, seed: int, steps: int) -> 
     return float(kurtosis(sx.project(R), X[-HELD_OUT:])) if is_feasible else math.inf
 
 
-def _best_rate(losses, rate: float) -> float:
-    """Halve or double the rate until both of its neighbours have a higher mean loss."""
+def _best_rate(loss, rate: float) -> float:
+    """Halve or double the rate until both of its neighbours have a higher loss."""
     for _ in range(12):
-        best = min(rate, rate / 2, rate * 2, key=lambda x: np.mean(losses(x)))
+        best = min(rate, rate / 2, rate * 2, key=loss)
         if best == rate:
             return rate
         rate = best
@@ -148,23 +148,27 @@ def _step_time(begin, rate: float, X: np.ndarray):
 
 
 def before_quantisation(effort: Effort) -> Table:
-    X, (seeds, steps) = activations(effort.toy), (1, 2) if effort.toy else (SEEDS, STEPS)
+    X, steps = activations(effort.toy), 2 if effort.toy else STEPS
+    seeds = range(1, 1 if effort.toy else SEEDS)  # beside the one that finds the rate
     table = Table(["optimiser", "best rate", "kurtosis", "at half, at twice the rate", "a step"])
     means, timers = {}, {}
     with jax.enable_x64(False):
         for name, (begin, guess) in CONTENDERS.items():
 
             @functools.cache
-            def losses(rate: float, begin=begin) -> list[float]:
-                return [_held_out_loss(begin, rate, X, seed, steps) for seed in range(seeds)]
+            def loss(rate: float, begin=begin) -> float:
+                return _held_out_loss(begin, rate, X, 0, steps)
 
-            rate = guess if effort.toy else _best_rate(losses, guess)
-            means[name], timers[name] = np.mean(losses(rate)), _step_time(begin, rate, X)
-            best = f"{means[name]:.3f} ({min(losses(rate)):.3f}–{max(losses(rate)):.3f})"
-            beside = (np.mean(losses(rate * factor)) for factor in (0.5, 2))
-            table.add(name, number(rate), best, ", ".join(f"{x:.3f}" for x in beside))
+            rate = guess if effort.toy else _best_rate(loss, guess)
+            losses = [loss(rate), *(_held_out_loss(begin, rate, X, k, steps) for k in seeds)]
+            means[name], timers[name] = np.mean(losses), _step_time(begin, rate, X)
+            best = f"{means[name]:.3f} ({min(losses):.3f}–{max(losses):.3f})"
+            beside = (
+                f"{x:.3f}" if x < math.inf else "miss" for x in map(loss, [rate / 2, rate * 2])
+            )
+            table.add(name, number(rate), best, ", ".join(beside))
         times = alternate(timers, effort.rounds)
-        first = np.mean([_held_out_loss(begin, 1.0, X, seed, 0) for seed in range(seeds)])
+        first = np.mean([_held_out_loss(begin, 1.0, X, k, 0) for k in (0, *seeds)])
     for row in table.rows:
         is_ours = row[0] == OURS
         ratio = ratios(times[row[0]], times[OURS])

@@ -29,8 +29,8 @@ def duality_gap(problem: Lagrangian, enough: float) -> float:
     if problem.matrix is not None:
         return problem.decrease + _dense(problem, hermitian(problem.matrix), enough)
     gap = np.inf
-    if (order := problem.quadratic.order) is not None:
-        gap = _sparse(problem, order, enough)
+    if problem.quadratic.is_sparse:
+        gap = _sparse(problem, enough)
         if gap <= enough + problem.error or not problem.has_few_columns:
             return gap
     return min(gap, problem.decrease + _by_products(problem, enough))
@@ -61,15 +61,15 @@ def _dense(problem: Lagrangian, S: np.ndarray, enough: float) -> float:
     return scipy.optimize.minimize_scalar(loss, bounds=(size - 36, size + 2), method="bounded").fun
 
 
-def _sparse(problem: Lagrangian, order: np.ndarray, enough: float) -> float:
+def _sparse(problem: Lagrangian, enough: float) -> float:
     """Take K = 0, and raise η until a factorisation shows that S + η is positive definite."""
     quadratic, kept = problem.quadratic, problem.kept
     S = quadratic.matrix - right_multiplication(quadratic.space, problem.sigma)
-    order = order[~np.isin(order, quadratic.free[problem.free.held])]
+    unknowns = np.delete(np.arange(kept.size), quadratic.free[problem.free.held])
     eta = (enough + problem.error) / (4 * problem.columns)
 
     def gap(eta: float) -> float:
-        factor = Factor(S + sparse.diags_array(eta * kept), order)
+        factor = Factor(S + sparse.diags_array(eta * kept), unknowns)
         half = problem.whole_gradient / 2 + eta * kept * quadratic.position
         return half @ factor.solve(half) if factor.is_definite else np.inf
 

@@ -19,19 +19,16 @@ class FreeEntries:
         if not free.size:
             return
         self.block = sparse.csr_array(quadratic.free_rows[:, free])
-        order = np.arange(free.size)
-        if quadratic.order is not None:
-            order = np.argsort(np.argsort(quadratic.order)[free])
         # A pivot that grows with a tiny shift of the diagonal consists of nothing else.
         shifts = np.where(diagonal > 0, _FLAT * epsilon * diagonal, np.finfo(float).tiny)
-        once, more = (Factor(self.block + sparse.diags_array(k * shifts), order) for k in (1, 4))
+        once, more = (Factor(self.block + sparse.diags_array(k * shifts)) for k in (1, 4))
         if not (once.is_definite and more.is_definite):
             raise NoBound(
                 "The cost curves downwards along the free leaves, so it can fall without end."
             )
         is_flat = more.pivots > 2 * once.pivots
-        self.held = order[is_flat]
-        self.factor = None if is_flat.all() else Factor(self.block, order[~is_flat])
+        self.held = np.flatnonzero(is_flat)
+        self.factor = None if is_flat.all() else Factor(self.block, np.flatnonzero(~is_flat))
         is_regular = self.factor is None or self.factor.is_definite
         if not is_regular or (self.held.size and not self._are_symmetries(epsilon)):
             raise NoBound(

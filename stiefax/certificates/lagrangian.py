@@ -85,7 +85,7 @@ class Lagrangian:
     @functools.cached_property
     def matrix(self) -> np.ndarray | None:
         """S(0), if it is small and no sparse factorisation is at hand."""
-        is_dense = self.quadratic.order is None and self.position.size <= DENSE
+        is_dense = not self.quadratic.is_sparse and self.position.size <= DENSE
         return self._products(np.eye(self.position.size)) if is_dense else None
 
     def products(self, rows: np.ndarray) -> np.ndarray:

@@ -67,7 +67,7 @@ def _checked(
     try:
         rounding = quadratic.check(lambda x: (x, quadratic.evaluate(x)[0]), claim.cost.epsilon)
     except Mismatch:
-        if quadratic.order is None:
+        if not quadratic.is_sparse:
             raise
         return _checked(claim, point, may_be_sparse=False)  # the pattern was only a hint
     return Lagrangian(quadratic, rounding.relative), rounding
@@ -128,9 +128,7 @@ class _Proof:
         slope = np.linalg.norm(problem.whole_gradient[problem.kept]) * problem.columns**0.5
         if not found[0] <= enough + 2 * problem.error and slope > _SMALL * enough:
             # Any multipliers give a bound, and those of a critical point nearby give a better one.
-            nearby, rounding = _checked(
-                self.claim, self._polished.point, self.quadratic.order is not None
-            )
+            nearby, rounding = _checked(self.claim, self._polished.point, self.quadratic.is_sparse)
             fall = self.value - nearby.quadratic.value
             better = fall + duality_gap(nearby, enough), nearby.error + rounding.nearby
             found = better if sum(better) < sum(found) or math.isnan(found[0]) else found

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._devices import spare_memory
 from ..geometry.linalg import hermitian
 from ..geometry.retractions import orthonormal_factor
 from ..geometry.space import Space
@@ -19,8 +20,8 @@ from ..geometry.vectors import Vector, flattened, unflattened
 from ..methods.newton.selection import ROW_ENTRIES
 from ..objectives.objective import Objective, TracedCost
 from ..sparse.coordinates import rows_as_blocks
-from ..sparse.factorisation import MOST_FILL, Ordering
 from ..sparse.hessian import SparseHessian, sparse_hessian
+from ..sparse.size import MOST_FILL, FactorSize
 
 FLOAT = np.dtype(float)
 DENSE = 1000  # real entries, up to which an eigendecomposition takes a fraction of a second
@@ -68,7 +69,6 @@ class Quadratic:
         # The Hessian is constant. Unlike the point, a generic one lies on no zero of a norm.
         self._base = self._drawn()
         self.matrix: np.ndarray | sparse.csr_array | None = None
-        self.order: np.ndarray | None = None  # of elimination, if the matrix is sparse
         if self.position.size <= DENSE:
             self.matrix = hermitian(np.array(list(map(self.times, np.eye(self.position.size)))))
         elif may_be_sparse:
@@ -79,11 +79,17 @@ class Quadratic:
         hessian = sparse_hessian(self.cost, Objective.hessian_product, ROW_ENTRIES)
         if hessian is None:
             return
-        ordering = _ordering(hessian, without_metrics(self.space))
-        if ordering.fill <= MOST_FILL and ordering.operations <= _MOST_OPERATIONS:
+        size = _factor_size(hessian, without_metrics(self.space))
+        fits = size.fill <= MOST_FILL and size.bytes + hessian.bytes <= spare_memory()
+        if fits and size.operations <= _MOST_OPERATIONS:
             product = functools.partial(self.cost.hessian_product, self._base)
             A = hessian.matrix(hessian.entries(product, self.point, FLOAT))
-            self.matrix, self.order = (A + A.T) / 4, ordering.order(rows_as_blocks(self.space)[0])
+            self.matrix = (A + A.T) / 4
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it has a sparse matrix, which can be factorised."""
+        return sparse.issparse(self.matrix)
 
     def packed(self, flat: np.ndarray) -> Vector:
         return unflattened(flat, self.point)
@@ -200,5 +206,5 @@ def _mismatch(value: float, error: float) -> str:
 
 
 @functools.lru_cache(maxsize=2)
-def _ordering(hessian: SparseHessian, space: Space) -> Ordering:
-    return Ordering.of(hessian.pattern, *rows_as_blocks(space))
+def _factor_size(hessian: SparseHessian, space: Space) -> FactorSize:
+    return FactorSize.of(hessian.pattern, *rows_as_blocks(space))

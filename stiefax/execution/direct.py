@@ -1,6 +1,10 @@
 """A solve outside any JAX transformation, whose steps run on the host or compiled."""
 
+import contextlib
+import math
+
 from .. import _arrays as xp
+from .._clock import OutOfTime, time_limit
 from ..solvers.inner import Limits
 from ..solvers.loop import Position, Runner, direct_solve
 from ..solvers.result import Result, Status
@@ -20,9 +24,11 @@ def solve_directly(task: Task, arrays: list, placement: Placement, monitor: Moni
         result = runner.compiled.at_once(task, first_review(task).evaluations)
         if result is not None:
             return result
-    state = direct_solve(task, runner.start(task), runner)
+    start, status = runner.start(task), Status.MAX_TIME
+    with contextlib.suppress(OutOfTime), time_limit(monitor.deadline):
+        status = Status(int(direct_solve(task, start, runner).status))
     placement.charge(runner.host_evaluations)
-    return ended(monitor.result(), Status(int(state.status)))
+    return ended(monitor.result(), status)
 
 
 class _DirectRunner(Runner):
@@ -57,7 +63,8 @@ class _DirectRunner(Runner):
         return self._shown(self.host.iterate(task, stage, position, limits))
 
     def _shown(self, position: Position) -> Position:
-        stop = self.monitor.review(position.state.steps)
+        with time_limit(math.inf):  # the user's callback is not broken off
+            stop = self.monitor.review(position.state.steps)
         if stop is None or xp.fetched(position.state.status) >= 0:
             return position
         return position._replace(state=position.state._replace(status=xp.integer(stop.value)))

@@ -1,5 +1,6 @@
 """The steps of a solve in NumPy, with only the cost and its derivatives compiled."""
 
+import dataclasses
 import math
 import time
 
@@ -23,6 +24,7 @@ class HostRunner(Runner):
     def __init__(self, arrays: list, monitor: Monitor) -> None:
         self.arrays, self.monitor = arrays, monitor
         self._tasks: tuple[Task, Task] | None = None  # the last one, and its copy on the host
+        self._after_run: Task | None = None  # that copy, with what its last run leaves for a test
 
     def start(self, task: Task) -> Position:
         task, arrays = self._placed(task), jax.tree.map(np.array, self.arrays)
@@ -31,9 +33,8 @@ class HostRunner(Runner):
 
     def test(self, task: Task, state: SolverState) -> Position:
         task, state = self._placed(task), jax.tree.map(unsharded, state)
-        tested = run_on_host(
-            lambda state: termination_test(task, state, self.monitor.deadline), state
-        )
+        informed, deadline = self._after_run or task, self.monitor.deadline
+        tested = run_on_host(lambda state: termination_test(informed, state, deadline), state)
         return self._kept(task, Position(*tested))
 
     @np.errstate(all="ignore")
@@ -49,12 +50,14 @@ class HostRunner(Runner):
             return limits.allow(inner) and (has_time or inner is first)
 
         inner = loop.run(first, may_go_on, deadline=monitor.deadline)
+        stages = loop.method.after(loop.problem, inner.method), *task.stages[1:]
+        self._after_run = None if stage else dataclasses.replace(task, stages=stages)
         return self._kept(task, Position(loop.finish(inner), position.setup, inner))
 
     def _placed(self, task: Task) -> Task:
         """Return the same copy each time, since it holds the compiled cost."""
         if self._tasks is None or self._tasks[0] is not task:
-            self._tasks = task, to_host(jax.tree.map(unsharded, task))
+            self._tasks, self._after_run = (task, to_host(jax.tree.map(unsharded, task))), None
         return self._tasks[1]
 
     def _kept(self, task: Task, position: Position) -> Position:

@@ -11,10 +11,9 @@ from ..objectives.preparation import prepare
 from ..objectives.squares import Loss, SumOfSquares
 from ..solvers.result import Result
 from ..solvers.settings import Options
-from ..solvers.task import Task
 from ..terms.kinds import Term
 from .controls import Controls
-from .minimize import solve
+from .minimize import solve, task_in_time
 
 
 @takes_cost
@@ -79,4 +78,4 @@ def least_squares(
     controls = Controls(jit, max_time, callback, progress)
     options = Options(method, terms, rtol, atol, max_steps, max_evaluations, history)
     cost, arrays = prepare(SumOfSquares.of(residual, loss, f_scale), x0, args, constrained, has_aux)
-    return solve(Task.of(cost, options, args, arrays), arrays, controls)
+    return solve(task_in_time(cost, options, args, arrays, controls), arrays, controls)

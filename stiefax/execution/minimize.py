@@ -8,11 +8,15 @@ from typing import Literal
 import jax
 
 from .. import _arrays as xp
+from .._clock import OutOfTime, time_limit
 from .._sharding import is_on_a_mesh, partitioned_by_compiler
 from .._types import Args, Cost, Jit, Mask, Point, Scalar
 from ..geometry.points import check_projectable
 from ..methods.base import Method
+from ..methods.lbfgs.adaptive import AdaptiveLBFGS
+from ..methods.newton.method import LevenbergMarquardt
 from ..objectives.entry import takes_cost
+from ..objectives.objective import TracedCost
 from ..objectives.preparation import prepare
 from ..solvers.result import Result, Status
 from ..solvers.settings import Options
@@ -98,7 +102,36 @@ def minimize(
     controls = Controls(jit, max_time, callback, progress)
     options = Options(method, terms, rtol, atol, max_steps, max_evaluations, history)
     objective, arrays = prepare(cost, x0, args, constrained, has_aux)
-    return solve(Task.of(objective, options, args, arrays), arrays, controls)
+    return solve(task_in_time(objective, options, args, arrays, controls), arrays, controls)
+
+
+def task_in_time(
+    cost: TracedCost,
+    options: Options,
+    args: Args,
+    arrays: list,
+    controls: Controls,
+    if_stopped: Callable[[Task], Result] | None = None,
+) -> Task:
+    """Do as `Task.of`, whose analysis of a Hessian can outlast `max_time` or meet Ctrl-C.
+
+    Then a task that needs no analysis stands in, so that the start is evaluated or returned.
+    """
+
+    def stand_in() -> Task:
+        task = Task.of(cost, options._replace(method=AdaptiveLBFGS(newton=False)), args, arrays)
+        return dataclasses.replace(task, method=(options.method or LevenbergMarquardt()).name)
+
+    def so_far() -> Result:
+        if if_stopped is not None:
+            return if_stopped(stand_in())
+        return for_the_user(unstarted(stand_in(), arrays, Status.STOPPED))
+
+    try:
+        with interruptible(so_far), time_limit(controls.deadline):
+            return Task.of(cost, options, args, arrays)
+    except OutOfTime:
+        return stand_in()
 
 
 def solve(task: Task, arrays: list, controls: Controls) -> Result:

@@ -18,7 +18,7 @@ from ..methods.base import Method
 from ..objectives.entry import takes_cost
 from ..objectives.external import ExternalCost
 from ..objectives.preparation import prepare
-from ..solvers.result import Result
+from ..solvers.result import Result, Status
 from ..solvers.settings import Options, check_history_size
 from ..solvers.task import Task
 from ..terms.kinds import Term
@@ -28,6 +28,7 @@ from .archive import Path
 from .blocks import make_plan, solve_traced
 from .checkpoints import Checkpoint
 from .controls import Controls
+from .minimize import task_in_time
 from .progress import open_bar
 from .results import Results
 from .schedule import Schedule
@@ -176,7 +177,12 @@ def job_of(
         count = len(arrays[0])
         first = [xp.fetched(x)[0] for x in arrays] if isinstance(objective, ExternalCost) else []
         widest = options._replace(atol=_largest_tolerance(options.atol, count))
-        task = Task.of(objective, widest, args, first)
+
+        def if_stopped(task: Task) -> Result:
+            results = Results(task, list(map(np.asarray, arrays)), lambda finished: None)
+            return results.close(Status.STOPPED)
+
+        task = task_in_time(objective, widest, args, first, controls, if_stopped)
         check_history_size(task.space, task.settings, count)
         if traced := not is_direct((arrays, options.atol, task)):
             controls.check_traced()

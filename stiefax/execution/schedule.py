@@ -6,6 +6,7 @@ among others as slow. A solve that outlasts every batch, or whose steps are too 
 one, is run alone, as `minimize` would run it.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -19,6 +20,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .._clock import OutOfTime, time_limit
 from .._devices import platform
 from .._types import PyTree
 from .._values import is_key
@@ -159,7 +161,9 @@ class Schedule:
     def _in_batches(self, planned: int) -> None:
         """Run the first stage, and then all of them for the starts that need more."""
         # A solve must leave before it could turn to Newton's method, which a batch cannot do.
-        most = min(UNLIMITED if self.stays else self.brief, earliest_turn(self.task))
+        most = 0
+        with contextlib.suppress(OutOfTime), time_limit(self.deadline):
+            most = min(UNLIMITED if self.stays else self.brief, earliest_turn(self.task))
         if most < _LEAST_BUDGET:
             return
         first = dataclasses.replace(self.plan, stages=1)

@@ -91,6 +91,10 @@ class Iteration(Method):
         since a small gradient hides a long way to go if the Hessian is ill-conditioned."""
         return xp.TRUE
 
+    def after(self, problem: Problem, state: PyTree) -> "Iteration":
+        """Return the method with what a run on the host leaves for `preconditioner_at`."""
+        return self
+
     def preconditioner_at(
         self, problem: Problem, iterate: Iterate
     ) -> tuple[Operator | None, Array | int]:

@@ -1,32 +1,37 @@
-"""When the default method turns to Newton's. Short solves pay nothing for the question.
+"""When the default method turns to Newton's, and back. Short solves pay nothing for the question.
 
-The answer follows from the problem and from counts of evaluations, and from nothing else.
+The answer follows from the problem and from counts of evaluations, if there is memory for a step.
 """
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from .. import _arrays as xp
-from ..methods.newton.selection import ROW_ENTRIES, analysis_in_evaluations, sparse_system
+from ..methods.newton.selection import (
+    ROW_ENTRIES,
+    TooLarge,
+    analysis_in_evaluations,
+    has_constant_hessian,
+    sparse_system,
+)
+from ..methods.newton.systems import NewtonSystem
 from ..objectives.problem import UNLIMITED
 from .result import TURNED
 from .state import RUNNING, SolverState
 from .task import Task
 
-if TYPE_CHECKING:
-    from ..methods.newton.sparse import SparseSystem
-
-_FAST = 0.05  # the fall of the gradient, as the evaluations double, with which L-BFGS soon ends
-_MOST_WAIT = 2000  # evaluations: of the real problems that L-BFGS solves, few take more
-_NEWTON_STEPS = 200  # after which its matrix is of no use, and L-BFGS takes over again
+# The steps of Newton's method: as many as the public pose graphs take, those that it gets however
+# soon L-BFGS would end, and those after which its matrix is of no use.
+_USUAL_STEPS, _LEAST_STEPS, _MOST_STEPS = 5, 20, 200
+_STEP_EVALUATIONS = 2  # of such a step, beside its products
 
 
 class Review(NamedTuple):
-    """When to ask next whether Newton's method should take over, or the task in which it does."""
+    """When to ask next whether Newton's method should take over, and the task in which it does."""
 
     evaluations: int = UNLIMITED
-    last_grad_norm: float = math.inf  # when it was last asked
+    last: tuple[int, float] | None = None  # the evaluations and the gradient norm at the last one
     successor: Task | None = None
 
     def is_due(self, state: SolverState) -> bool:
@@ -42,21 +47,33 @@ def first_review(task: Task) -> Review:
 
 
 def next_review(task: Task, state: SolverState, review: Review) -> Review:
-    """Turn if the gradient falls slowly, and L-BFGS has had the work of one Newton step."""
-    evaluations, grad_norm = int(state.evaluations), float(state.grad_norm)
-    if evaluations < _MOST_WAIT and grad_norm < _FAST * review.last_grad_norm:
-        return Review(min(2 * evaluations, _MOST_WAIT), grad_norm)
+    """Turn if L-BFGS has had the work of one Newton step, and still needs that of a Newton solve.
+
+    Newton's method gets as much work as L-BFGS would need. If that is not enough, L-BFGS goes on
+    for as long before the question is asked again.
+    """
+    spent, remaining = int(state.evaluations), _remaining(task, state, review)
+    later = Review(min(2 * spent, UNLIMITED), (spent, float(state.grad_norm)))
+    if remaining < 2 * spent:  # too little to repay the analysis
+        return later
     if task.newton is None or (system := _system(task)) is None:
         return Review()
-    if evaluations < (wait := _wait(task, system)):
-        return Review(wait, 0.0)
+    first = _first_step(task, system)
+    if spent < first <= 2 * spent:
+        return review._replace(evaluations=first)
+    evaluations = _STEP_EVALUATIONS + (0 if has_constant_hessian(task.cost) else system.products)
+    work = evaluations + system.factorisation_in_evaluations(task.cost)
+    if spent < first or remaining < _USUAL_STEPS * work:
+        return later
+    steps = min(max(remaining / work, _LEAST_STEPS), _MOST_STEPS)
+    end = min(spent + system.products + int(steps * evaluations), UNLIMITED)
     successor = dataclasses.replace(
         task,
         stages=(task.newton.with_system(task.cost, system), task.stages[-1]),
-        method=task.method + TURNED,
-        switch_after=min(evaluations + _NEWTON_STEPS * (system.products + 2), UNLIMITED),
+        method=task.method.removesuffix(TURNED) + TURNED,
+        switch_after=end,
     )
-    return Review(successor=successor)
+    return Review(min(end + int(steps * work / 2), UNLIMITED), successor=successor)
 
 
 def earliest_turn(task: Task) -> int:
@@ -64,14 +81,30 @@ def earliest_turn(task: Task) -> int:
     first = first_review(task).evaluations
     if first == UNLIMITED or (system := _system(task)) is None:
         return UNLIMITED
-    return max(first, _wait(task, system))
+    return max(first, _first_step(task, system))
 
 
-def _system(task: Task) -> "SparseSystem | None":
-    system = task.newton and sparse_system(task.cost, task.newton.model, ROW_ENTRIES)
-    return system if system and system.fits else None
+def _remaining(task: Task, state: SolverState, review: Review) -> float:
+    """Return the evaluations that L-BFGS still needs if the gradient goes on falling as it did."""
+    if review.last is None:
+        return 0
+    (before, earlier), grad_norm = review.last, float(state.grad_norm)
+    rtol, atol, _ = task.tolerances
+    tolerance = max(float(rtol * state.tightening * state.gradient_scale), float(atol))
+    if not (0 < grad_norm < earlier and tolerance > 0):
+        return math.inf
+    rate = math.log(earlier / grad_norm) / (int(state.evaluations) - before)
+    return math.log(grad_norm / tolerance) / rate
 
 
-def _wait(task: Task, system: "SparseSystem") -> int:
+def _system(task: Task) -> NewtonSystem | None:
+    try:
+        return task.newton and sparse_system(task.cost, task.newton.model, ROW_ENTRIES)
+    except TooLarge:
+        return None
+
+
+def _first_step(task: Task, system: NewtonSystem) -> int:
+    """Return its work, in evaluations."""
     work = system.products + system.factorisation_in_evaluations(task.cost)
-    return min(math.ceil(work), _MOST_WAIT)
+    return min(math.ceil(work), UNLIMITED)

@@ -1,5 +1,6 @@
 """A solve, all but its start: the problem, the methods, and when to stop."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 
@@ -13,7 +14,7 @@ from ..methods.base import Iteration, Method, SecondOrderCheck
 from ..methods.lbfgs.adaptive import AdaptiveLBFGS
 from ..methods.newton.iteration import DampedNewton
 from ..methods.newton.method import LevenbergMarquardt, Newton
-from ..methods.newton.selection import TINY
+from ..methods.newton.selection import TINY, TooLarge
 from ..objectives.external import ExternalCost
 from ..objectives.objective import TracedCost
 from ..objectives.outer import OuterMethod, Tolerances
@@ -46,8 +47,11 @@ class Task:
         cost: TracedCost, options: Options, args: Args = (), start: Sequence[Array] = ()
     ) -> "Task":
         """Check a user's options, and choose the method if there is none."""
-        settings = make_settings(cost.space, options)
-        method = _default_method(cost) if options.method is None else options.method
+        settings, method = make_settings(cost.space, options), options.method
+        if method is None and _has_jacobian(cost):
+            with contextlib.suppress(TooLarge):
+                return Task.of(cost, options._replace(method=LevenbergMarquardt()), args, start)
+        method = AdaptiveLBFGS() if method is None else method
         check_instance("method", method, Method, "LBFGS() or stiefax.SteepestDescent()")
         switch_after, newton = UNLIMITED, None
         if isinstance(method, AdaptiveLBFGS):
@@ -171,7 +175,7 @@ class Task:
         return xp.astype((self.settings.rtol == 0) & (self.settings.atol == 0), bool)
 
 
-def _default_method(cost: TracedCost) -> Method:
-    if isinstance(cost, LeastSquaresCost) and LevenbergMarquardt.suits(cost):
-        return LevenbergMarquardt()
-    return AdaptiveLBFGS()
+def _has_jacobian(cost: TracedCost) -> bool:
+    """Tell whether the cost is a sum of squares, and JAX can multiply by its Jacobian."""
+    is_fit = isinstance(cost, LeastSquaresCost)
+    return is_fit and cost.squares.residual.program.has_forward_derivative  # type: ignore[attr-defined]

@@ -82,6 +82,25 @@ class Coordinates(NamedTuple):
         )
 
 
+def normal_count(space: Space) -> int:
+    """Return the columns of `Coordinates.normals`."""
+    large = (x for x in space.stacks if x.form.constrained and not is_small(x))
+    return sum(
+        len(x.members) * (math.prod(x.form.shape) * (1 + x.form.is_complex) - x.form.dimension)
+        for x in large
+    )
+
+
+def coordinates_bytes(space: Space) -> int:
+    """Return about the most that the bases take, and the normals with their Schur complement.
+
+    Each entry of a basis is held in a few sparse forms, and each normal in a few dense copies.
+    """
+    normals = normal_count(space)
+    bases = sum(math.prod(x.shape) * (1 + x.form.is_complex) * block_size(x) for x in space.stacks)
+    return 64 * bases + 8 * normals * (8 * space.real_entries + 4 * normals)
+
+
 def _by_rows(places: np.ndarray) -> np.ndarray:
     return np.moveaxis(places, 1, 2)
 

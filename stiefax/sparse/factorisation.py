@@ -1,98 +1,75 @@
-"""Sparse LDLᵀ factorisations by SuperLU, with an ordering and an estimate of their cost."""
-
-from typing import NamedTuple
+"""Sparse LDLᵀ factorisations by qdldl, which keeps its analysis of a pattern for the next."""
 
 import numpy as np
+import qdldl
 from scipy import sparse
-from scipy.sparse.linalg import spilu, splu
 
 from .. import _arrays as xp
-
-MOST_FILL = 2**26  # entries of L. SuperLU holds U too, and in all takes some 2 GB for so many
-_SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-
-
-class Ordering(NamedTuple):
-    """An order of elimination for blocks of unknowns."""
-
-    places: np.ndarray  # of the blocks
-    fill: int  # the entries of L; a lower bound if it is above `MOST_FILL`
-    operations: float  # of a factorisation
-
-    @staticmethod
-    def of(pattern: sparse.csr_array, owners: np.ndarray, sizes: np.ndarray) -> "Ordering":
-        """Order the blocks by minimum degree. `owners` has the block of each row."""
-        count = len(sizes)
-        members = sparse.csr_array((np.ones(len(owners), bool), (np.arange(len(owners)), owners)))
-        graph = sparse.csc_array(members.T @ (pattern @ members), dtype=float)
-        # SciPy gives its ordering only with a factorisation, so ask for one that drops everything.
-        dominant = graph + sparse.diags_array(np.full(count, 2.0 * count), format="csc")
-        places = spilu(dominant, 1.0, 1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC).perm_c
-        blocks = np.argsort(places)
-        fill, operations = _symbolic(
-            sparse.tril(graph[blocks][:, blocks], -1, "csc"), sizes[blocks]
-        )
-        return Ordering(places, fill, operations)
-
-    def order(self, owners: np.ndarray) -> np.ndarray:
-        """Return that of the unknowns, given the block of each."""
-        return np.argsort(self.places[owners], kind="stable")
-
-
-def _symbolic(lower: sparse.csc_array, sizes: np.ndarray) -> tuple[int, float]:
-    """Count the fill. A column of L has the rows of its own and of its children in the elimination
-    tree (Davis, 2006, section 4.1)."""
-    inherited: dict[int, set[int]] = {}
-    fill, operations, weights = 0, 0.0, sizes.tolist()
-    indices, starts = lower.indices.tolist(), lower.indptr.tolist()
-    for column, size in enumerate(weights):
-        rows = inherited.pop(column, set())
-        rows.discard(column)
-        rows.update(indices[starts[column] : starts[column + 1]])
-        height = size + sum(map(weights.__getitem__, rows))
-        fill, operations = fill + size * height, operations + size * height**2
-        if fill > MOST_FILL:
-            break
-        if rows and (sibling := inherited.setdefault(min(rows), rows)) is not rows:
-            sibling |= rows
-    return fill, operations
+from .._clock import in_background
 
 
 class Factor:
     """A symmetric matrix on the vectors that are orthogonal to some `normals`.
 
-    Without pivoting, the diagonal of U has the inertia of the matrix. That on the subspace follows
-    from the Schur complement of the KKT matrix (Nocedal and Wright, Theorem 16.3). Unknowns that
-    `order` leaves out are held at zero.
+    D has the inertia of the matrix. That on the subspace follows from the Schur complement of the
+    KKT matrix (Nocedal and Wright, Theorem 16.3).
+
+    Attributes:
+        is_definite: Whether it is positive definite there. Only then can it `solve`.
+        pivots: The entry of D for each of the unknowns.
     """
 
     def __init__(
-        self, matrix: sparse.sparray, order: np.ndarray, normals: np.ndarray | None = None
+        self,
+        matrix: sparse.sparray,
+        unknowns: np.ndarray | None = None,
+        normals: np.ndarray | None = None,
+        spent: "Factor | None" = None,
     ) -> None:
-        self.order, self.normals, self.is_definite = order, normals, False
-        permuted = sparse.csr_array(matrix)[order].tocsc()[:, order]
-        if not np.isfinite(permuted.data).all():
-            return
-        try:
-            self.lu = splu(permuted, "NATURAL", **_SYMMETRIC)
-        except RuntimeError:  # a pivot of zero
-            return
-        self.pivots = self.lu.U.diagonal()
-        negative = np.sum(~(self.pivots > 0))
-        allowed = 0 if normals is None else normals.shape[1]
-        if negative > allowed or (self.lu.perm_r != self.lu.perm_c).any():
-            return
-        if normals is not None:
-            self.images = self._solve(normals)
-            self.values, self.vectors = xp.eigh(normals.T @ self.images)  # of the Schur complement
+        """Only the lower triangle is read. If `unknowns` are listed, the others are held at zero.
+
+        A `spent` factor gives up its memory, and its analysis if the pattern is the same.
+        """
+        self.unknowns, self.normals = slice(None) if unknowns is None else unknowns, normals
+        self._analysis = spent and vars(spent).pop("_analysis")
+        matrix = sparse.csr_array(matrix)
+        self.is_definite = in_background(
+            lambda: self._factorise(matrix if unknowns is None else matrix[unknowns][:, unknowns])
+        )
+
+    def _factorise(self, matrix: sparse.csr_array) -> bool:
+        allowed = 0 if self.normals is None else self.normals.shape[1]
+        if not np.isfinite(matrix.data).all() or not (allowed or (matrix.diagonal() > 0).all()):
+            return False
+        upper = _transposed_lower(matrix)
+        pattern = upper.indptr, upper.indices
+        if self._analysis and all(map(np.array_equal, pattern, self._analysis[1])):
+            self._analysis[0].update(upper, upper=True)
+        else:
+            self._analysis = None  # so that two factors are never held at once
+            try:
+                self._analysis = qdldl.Solver(upper, upper=True), pattern
+            except (RuntimeError, ValueError):  # a pivot of zero, or no entry at all
+                return False
+        pivots, order = self._analysis[0].factors()[1:]
+        self.pivots = pivots[np.argsort(order)]
+        negative = np.sum(pivots < 0)
+        # `update` stops at a pivot of zero, and does not say so.
+        if negative > allowed or not (np.isfinite(pivots) & (pivots != 0)).all():
+            return False
+        if self.normals is not None:
+            self.images = self._solve(self.normals)
+            self.values, self.vectors = xp.eigh(self.normals.T @ self.images)  # the complement's
             if not (abs(self.values) > 0).all():
-                return
+                return False
             negative -= np.sum(self.values < 0)
-        self.is_definite = negative == 0
+        return negative == 0
 
     def _solve(self, target: np.ndarray) -> np.ndarray:
-        solution = np.zeros_like(target)
-        solution[self.order] = self.lu.solve(target[self.order])
+        assert self._analysis
+        solution = np.zeros(target.shape, order="F")
+        for b, x in zip(np.atleast_2d(target.T), np.atleast_2d(solution.T), strict=True):
+            x[self.unknowns] = self._analysis[0].solve(b[self.unknowns])
         return solution
 
     def solve(self, target: np.ndarray) -> np.ndarray:
@@ -102,3 +79,11 @@ class Factor:
         # Rounding can make the complement singular, for which an elimination would raise.
         weights = self.vectors.T @ (self.normals.T @ solution) / self.values
         return solution - self.images @ (self.vectors @ weights)
+
+
+def _transposed_lower(matrix: sparse.csr_array) -> sparse.csc_array:
+    """Do as `tril(matrix).T`, without its sorting."""
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    kept = np.flatnonzero(matrix.indices <= rows)
+    starts = np.searchsorted(kept, matrix.indptr)
+    return sparse.csc_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)

@@ -18,6 +18,8 @@ from jax.tree_util import PyTreeDef
 from scipy.sparse import csr_array
 
 from .. import _arrays as xp
+from .._clock import check_time, in_background
+from .._devices import spare_memory
 from .._sharding import unsharded
 from .._tuning import untuned
 from .._values import is_traced
@@ -30,7 +32,8 @@ from .pattern import LinearMap, TooDense
 
 Product = Callable[[Objective, Vector, Vector], Vector]
 
-_MOST_ENTRIES = 2**27  # of a pattern: with its values and a few copies it then takes some 3 GB
+_MOST_ENTRIES = 2**27  # of a pattern: more would take minutes to colour
+_PER_ENTRY = 64  # bytes for each while it is coloured
 _KEPT = 4  # patterns, for solves that are repeated
 
 
@@ -47,6 +50,11 @@ class SparseHessian:
     def products(self) -> int:
         return int(self.colours.max()) + 1
 
+    @property
+    def bytes(self) -> int:
+        """Those of an assembly: all products, twice, and a few copies of the entries."""
+        return 16 * self.products * len(self.colours) + 40 * self.pattern.nnz
+
     @staticmethod
     def coloured(pattern: csr_array) -> "SparseHessian":
         """Colour greedily. A nearly full column gets a colour of its own, and also gives its
@@ -60,6 +68,7 @@ class SparseHessian:
         thin.eliminate_zeros()
         order = np.argsort(-counts, kind="stable")
         for column in order[~is_full[order]].tolist():
+            check_time()
             rows = thin.indices[thin.indptr[column] : thin.indptr[column + 1]].tolist()
             taken = functools.reduce(operator.or_, map(used.__getitem__, rows), 0)
             lowest_free = ~taken & (taken + 1)
@@ -101,10 +110,13 @@ def sparse_hessian(
     forms = tuple(jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype) for x in data)
     linear = _traced(product, structure, fixed, forms, tuple(not is_traced(x) for x in data))
     sources = [unsharded(data[i]) for i in linear.sources]
-    key = linear, tuple(map(contents, sources)), row_entries
+    # As a power of two it mostly stays the same while the memory in use changes.
+    most = min(_MOST_ENTRIES, 2 ** (spare_memory() // _PER_ENTRY).bit_length() // 2)
+    most = min(most, row_entries * objective.space.real_entries)
+    key = linear, tuple(map(contents, sources)), most
     with _lock:
         if key not in _found:
-            _found[key] = _analysed(linear, sources, row_entries * objective.space.real_entries)
+            _found[key] = _analysed(linear, sources, most)
         _found.move_to_end(key)
         if len(_found) > _KEPT:
             _found.popitem(last=False)
@@ -132,6 +144,9 @@ def _traced(
 
 def _analysed(linear: LinearMap, sources: list, most_entries: int) -> SparseHessian | None:
     try:
-        return SparseHessian.coloured(linear.pattern(sources, min(most_entries, _MOST_ENTRIES)))
+        index_maps = linear.index_maps(sources)
+        return in_background(
+            lambda: SparseHessian.coloured(linear.pattern(index_maps, most_entries))
+        )
     except TooDense:
         return None

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.sparse import csr_array, eye_array, vstack
 
+from .._clock import check_time
 from .._scan import released_scan
 from .._types import PyTree
 from ..tracing.interpreter import Scope, bind, inlined
@@ -90,8 +91,8 @@ class LinearMap:
         read = {id(name) for x in self.index_equations for name in x.invars} | set(map(id, wanted))
         self.sources = [i for i in range(len(forms)) if id(inputs[first + i]) in read]
 
-    def pattern(self, sources: list, most_entries: int) -> csr_array:
-        """Return the pattern at any point, given the arrays that `self.sources` names.
+    def pattern(self, index_maps: list, most_entries: int) -> csr_array:
+        """Return the pattern at any point.
 
         Raises:
             TooDense: If it would take more than `most_entries` to find.
@@ -100,7 +101,8 @@ class LinearMap:
         patterns = {vector: eye_array(size(vector), dtype=bool, format="csr")}
         last_use = {name: x for x in self.steps for name in x.invars if _is_in(name, active)}
         propagator = _Propagator(size(vector), most_entries)
-        for equation, index_map in zip(self.steps, self._index_maps(sources), strict=True):
+        for equation, index_map in zip(self.steps, index_maps, strict=True):
+            check_time()
             inputs = [patterns[name] if _is_in(name, active) else None for name in equation.invars]
             outputs = propagator.apply(equation, inputs, index_map)
             patterns |= zip(equation.outvars, outputs, strict=True)
@@ -109,8 +111,9 @@ class LinearMap:
                     patterns.pop(name, None)
         return patterns[output] if _is_in(output, active) else propagator.empty(size(output))
 
-    def _index_maps(self, sources: list) -> list:
-        """Work out in one compiled call where each operation with fixed indices sends entries."""
+    def index_maps(self, sources: list) -> list:
+        """Work out in one compiled call where each operation with fixed indices sends entries,
+        given the arrays that `self.sources` names."""
         inputs, first = self.jaxpr.invars, len(self.constants)
 
         def maps(arrays: list) -> list:
@@ -124,9 +127,10 @@ class LinearMap:
 
         if all(names is None for names in self.indices):
             return self.indices
-        with jax.ensure_compile_time_eval(), jax.disable_jit(False), released_scan():
-            arrays = self.constants + sources
-            return jax.tree.map(np.asarray, jax.jit(maps).lower(arrays).compile()(arrays))
+        with jax.disable_jit(False), released_scan():
+            compiled = jax.jit(maps).lower(arrays := self.constants + sources).compile()
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(np.asarray, compiled(arrays))
 
 
 def _is_in(name: Variable, names: set) -> bool:

@@ -5,6 +5,7 @@ watchdog technique (Nocedal and Wright, section 15.6) takes a few more steps fro
 gives the first one up. The solver sees only the points that are accepted.
 """
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from typing import NamedTuple
 from jax import Array
 
 from ... import _arrays as xp
+from ..._clock import check_time
 from ..._types import PyTree
 from ..._values import static, value_class
 from ...geometry import stiefel
@@ -77,6 +79,7 @@ class DampedNewton(Iteration):
     system: NewtonSystem = static()
     models: tuple[Model, ...] = static()  # the convex and the exact one, or one that serves as both
     is_constant: bool = static()  # whether the Euclidean Hessian is
+    last_inverse: Operator | None = static(default=None)  # in the user's lengths; see `after`
 
     second_order_check = SecondOrderCheck.ALWAYS
 
@@ -115,6 +118,7 @@ class DampedNewton(Iteration):
             hessian = exact if is_hessian else functools.partial(model, objective, point)
 
             def product(vector: Vector) -> Vector:
+                check_time()
                 return scaled(1 / problem.unit, problem.rescale(hessian(problem.rescale(vector))))
 
             return self.system.assemble(problem, iterate.point, product, s.terms.entries)
@@ -184,7 +188,25 @@ class DampedNewton(Iteration):
             evaluations += more
         return search, step, radius, evaluations
 
+    def after(self, problem: Problem, state: _State) -> "DampedNewton":
+        """Keep the last sparse factorisation, if its matrix was next to the Hessian."""
+        s = state.last.search
+        if not (self.calls_numpy and state.last.length > 0 and s.damping <= _FIRST_DAMPING):
+            return self
+        solve = self.system.inverse(s.terms, s.damping, s.is_exact)
+        return dataclasses.replace(
+            self, last_inverse=lambda x: problem.rescale(solve(problem.rescale(x)))
+        )
+
     def preconditioner_at(self, problem: Problem, iterate: Iterate) -> tuple[Operator, Array]:
+        if (inverse := self.last_inverse) is not None:
+
+            def precondition(vector: Vector) -> Vector:
+                step = problem.rescale(inverse(problem.rescale(vector, -1)), -1)
+                return problem.space.tangent(iterate.point, step)
+
+            return precondition, xp.integer(0)
+
         def solved() -> tuple[_Search, Array]:
             search, _, _, evaluations = self._solved(problem, iterate, state)
             return search, evaluations

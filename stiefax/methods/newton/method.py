@@ -4,11 +4,13 @@ from ..._values import value_class
 from ...geometry.retractions import Polar, Retraction
 from ...objectives.convexified import can_be_convexified, convexified_product
 from ...objectives.objective import Objective, TracedCost
-from ...objectives.squares import LeastSquaresCost, gauss_newton_product
+from ...objectives.squares import gauss_newton_product
 from ..base import Iteration, Method
 from .iteration import DampedNewton
 from .selection import Model, TooLarge, choose_system, has_constant_hessian
 from .systems import DenseSystem, NewtonSystem
+
+_MOST_WORK = 2000  # evaluations: of the real problems that L-BFGS solves, few take more
 
 
 @value_class
@@ -20,7 +22,7 @@ class Newton(Method):
     for a sum of squares gives the method of Gauss and Newton. Steps stay in a trust region, and
     are accepted by the true cost. See Nocedal and Wright, sections 3.4, 8.1 and 10.3.
 
-    A solve raises a `ValueError` at once if the factor would not fit in memory.
+    A solve raises a `ValueError` at once, with the size, if a step would not fit in memory.
 
     Args:
         retraction: The way back to the manifold.
@@ -55,13 +57,8 @@ class LevenbergMarquardt(Newton):
     def model(self) -> Model:
         return gauss_newton_product
 
-    @staticmethod
-    def suits(cost: LeastSquaresCost) -> bool:
-        """Tell whether JAX can multiply by the Jacobian, and the matrix can be factorised."""
-        if not cost.squares.residual.program.has_forward_derivative:
-            return False
-        try:
-            choose_system(cost, gauss_newton_product)
-        except TooLarge:
-            return False
-        return True
+    def with_system(self, objective: Objective, system: NewtonSystem) -> DampedNewton:
+        """It is only ever a default, so it also gives way if its steps would be too slow."""
+        if system.factorisation_in_evaluations(objective) > _MOST_WORK:
+            raise TooLarge("a step would take too long")
+        return Newton.with_system(self, objective, system)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._devices import spare_memory
 from ...geometry.stacks import block_size
 from ...geometry.variables import without_metrics
 from ...geometry.vectors import Vector
@@ -21,6 +22,7 @@ Model = Callable[[Objective, Vector, Vector], Vector]
 
 TINY = 200  # real entries, up to which no analysis could gain: a dense step takes milliseconds
 _MOST_DENSE = 2000  # at which a dense step takes about a second
+_DENSE_COPIES = 20  # of the matrix, that such a step holds at most
 # Entries in a mean row of the Hessian: up to the first, a sparse factor beats methods that use only
 # products; beyond the second, it counts as dense even if the user has asked for Newton's method.
 ROW_ENTRIES, _MOST_ROW_ENTRIES = 400, 2000
@@ -35,42 +37,60 @@ _LEAST_EVALUATIONS = 20  # with such blocks: an easy solve has by then begun to 
 class TooLarge(ValueError):
     """The Hessian cannot be factorised."""
 
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"Newton's method is too large for this cost: {cause}. Use the default method or "
+            "stiefax.TrustRegion(), which need only products."
+        )
 
-def sparse_system(objective: Objective, model: Model, row_entries: int) -> "SparseSystem | None":
-    """Return the system, whose factor may still be too large, or None if the Hessian is dense."""
-    from ...sparse.hessian import sparse_hessian  # these import much of SciPy
+
+def sparse_system(objective: Objective, model: Model, row_entries: int) -> "SparseSystem":
+    """Return the system, or raise `TooLarge` before much memory has gone to it."""
+    from ...sparse.coordinates import coordinates_bytes  # these import much of SciPy
+    from ...sparse.hessian import sparse_hessian
+    from ...sparse.size import MOST_FILL
     from .sparse import SparseSystem
 
+    space, size = without_metrics(objective.space), objective.space.real_entries
+    _check_memory("the tangent and normal spaces of its constraints", coordinates_bytes(space))
     hessian = sparse_hessian(objective, model, row_entries)
-    if hessian is None:
-        return None
-    system = SparseSystem(without_metrics(objective.space), hessian)
-    return None if system.ordering.fill > _DENSE_FILL * objective.space.real_entries**2 else system
+    system = hessian and SparseSystem(space, hessian)
+    if not system or system.factor_size.fill > _DENSE_FILL * size**2:
+        raise TooLarge(
+            f"its Hessian is dense, or JAX cannot show its pattern here. For {size:,} unknowns it "
+            f"would take {_gibibytes(8 * size**2)}, and {size:,} products in each step"
+        )
+    if system.factor_size.fill > MOST_FILL:
+        raise TooLarge(
+            f"its Hessian is sparse, but the factor has over {system.factor_size.fill:,} entries, "
+            f"which take {_gibibytes(system.bytes)}"
+        )
+    _check_memory("its sparse Hessian and the factor", system.bytes)
+    return system
+
+
+def _check_memory(what: str, size: int) -> None:
+    if size > (spare := spare_memory()):
+        raise TooLarge(f"{what} would take {_gibibytes(size)}, and {_gibibytes(spare)} are spare")
+
+
+def _gibibytes(size: int) -> str:
+    return f"{size / 2**30:,.2f} GiB"
 
 
 def choose_system(objective: Objective, model: Model) -> NewtonSystem:
     space, size = without_metrics(objective.space), objective.space.real_entries
-    system = (
-        None if size <= TINY else sparse_system(objective, model, min(_MOST_ROW_ENTRIES, size // 2))
-    )
-    if system is not None and system.fits:
-        return system
-    if size <= _MOST_DENSE:
-        is_fit = model is gauss_newton_product and isinstance(objective, LeastSquaresCost)
-        fits = is_fit and objective.residual_count * size <= _MOST_DENSE**2  # type: ignore[attr-defined]
-        return (JacobianSystem if fits else DenseSystem)(space)
-    if system is None:
-        cause = (
-            f"is dense, or JAX cannot show its pattern here: for {size:,} unknowns it would take "
-            f"{8 * size**2 / 2**30:,.2f} GiB, and {size:,} products in each step"
-        )
-    else:
-        fill = system.ordering.fill
-        cause = f"is sparse, but its factor has over {fill:,} entries: {24 * fill / 2**30:,.1f} GiB"
-    raise TooLarge(
-        f"The Hessian of this cost {cause}. That is too large to factorise. Use the default method "
-        "or stiefax.TrustRegion(), which need only products."
-    )
+    try:
+        if size > TINY:
+            return sparse_system(objective, model, min(_MOST_ROW_ENTRIES, size // 2))
+    except TooLarge:
+        if size > _MOST_DENSE:
+            raise
+    is_fit = model is gauss_newton_product and isinstance(objective, LeastSquaresCost)
+    fits = is_fit and objective.residual_count * size <= _MOST_DENSE**2  # type: ignore[attr-defined]
+    if size > TINY:
+        _check_memory("its dense Hessian and the factor", _DENSE_COPIES * 8 * size**2)
+    return (JacobianSystem if fits else DenseSystem)(space)
 
 
 def analysis_in_evaluations(cost: TracedCost) -> int:

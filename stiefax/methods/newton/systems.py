@@ -20,6 +20,7 @@ from ...geometry.linalg import hermitian, matmul, ratio
 from ...geometry.matrices import matrix_of, on_rows, tangent_rows
 from ...geometry.space import Space
 from ...geometry.vectors import Operator, Vector, flattened, unflattened
+from ...objectives.objective import Objective
 from ...objectives.problem import Problem
 from ...objectives.squares import LeastSquaresCost
 
@@ -76,6 +77,13 @@ class NewtonSystem(abc.ABC):
     def inverse(self, terms: Linearisation, damping: Array, is_exact: Array) -> Operator:
         """Return a function that solves with one right side after another."""
         return lambda target: self.solve(terms, damping, is_exact, target).direction
+
+    def factorisation_in_evaluations(self, objective: Objective) -> float:
+        """Return about how many steps of L-BFGS take as long as forming and solving the equation.
+
+        A dense one is small enough to be worth its time.
+        """
+        return 0
 
     def size(self, terms: Linearisation) -> xp.Number:
         """Return the point's norm in the metric D, or infinity if that gives no scale."""
