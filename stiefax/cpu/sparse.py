@@ -16,7 +16,7 @@ from .._scan import scan
 from .._types import PyTree
 from ..tracing.sparse import RowTable, Sparse
 
-_UNROLL = 4  # columns of the table in one pass over the result
+_UNROLL = 8  # columns of the table in one pass over the result
 
 _product = Primitive("ellpack_product")
 

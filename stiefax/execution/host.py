@@ -1,14 +1,20 @@
 """The steps of a solve in NumPy, with only the cost and its derivatives compiled."""
 
+import contextlib
 import dataclasses
 import math
 import time
+import weakref
+from collections.abc import Iterator
+from concurrent import futures
 
 import jax
 import numpy as np
 
 from .. import _arrays as xp
+from .._devices import cores
 from .._sharding import unsharded
+from ..geometry.vectors import Vector
 from ..solvers.inner import InnerLoop, InnerState, Limits
 from ..solvers.loop import Position, Runner
 from ..solvers.result import Result
@@ -16,8 +22,12 @@ from ..solvers.state import SolverState, initial_state, result_of
 from ..solvers.task import Task
 from ..solvers.termination import termination_test
 from ..tracing.host import run_on_host, to_host
+from ..tracing.programs import Program
 from .monitor import Monitor
 from .placement import CHUNK
+from .threads import as_configured
+
+_begun: weakref.WeakSet[Program] = weakref.WeakSet()  # costs whose product has been compiled
 
 
 class HostRunner(Runner):
@@ -34,7 +44,8 @@ class HostRunner(Runner):
     def test(self, task: Task, state: SolverState) -> Position:
         task, state = self._placed(task), jax.tree.map(unsharded, state)
         informed, deadline = self._after_run or task, self.monitor.deadline
-        tested = run_on_host(lambda state: termination_test(informed, state, deadline), state)
+        with _compiling_product(task, state.point):
+            tested = run_on_host(lambda state: termination_test(informed, state, deadline), state)
         return self._kept(task, Position(*tested))
 
     @np.errstate(all="ignore")
@@ -67,3 +78,18 @@ class HostRunner(Runner):
     def _result(self, task: Task, state: SolverState) -> Result:
         arrays = jax.tree.map(unsharded, self.arrays)
         return run_on_host(lambda *inputs: result_of(task, *inputs), arrays, state)
+
+
+@contextlib.contextmanager
+def _compiling_product(task: Task, point: Vector) -> Iterator[None]:
+    """The first test needs the Hessian product to scale free leaves. Compile it beside the cost."""
+    cost = task.cost
+    program, is_needed = cost.function.program, task.space.free_leaves and not task.has_terms
+    if not is_needed or program in _begun or task.leaves_jax or cores() == 1:
+        yield
+        return
+    _begun.add(program)
+    with futures.ThreadPoolExecutor(1) as pool:
+        # Any error comes up again in the test itself.
+        pool.submit(as_configured(run_on_host), cost.hessian_product, point, point)
+        yield

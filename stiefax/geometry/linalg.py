@@ -1,6 +1,7 @@
 """Small-matrix kernels. Each acts on the last two axes; leading axes are a stack."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -17,6 +18,7 @@ Dense = TypeVar("Dense", Array, np.ndarray)
 # OpenBLAS gives a longer dot product to its threads, and on busy cores waits milliseconds for them.
 _UNTHREADED = 10_000
 _SHORT_ROW = 256  # entries, up to which a select over all rows beats the scatter that vmap makes
+_TINY, _LONG_STACK = 4, 64  # rows and matrices, for which a call to BLAS for each is far slower
 # GPUs and TPUs multiply float32 at reduced precision unless told otherwise.
 PRECISION = lax.Precision.HIGHEST
 
@@ -71,7 +73,13 @@ def matmul(X: Array, Y: Array) -> Array:
         return matrix_product(jnp.asarray(X), jnp.asarray(Y))
     if X.shape[-1] == 1:  # NumPy would call BLAS once for each matrix of a stack
         return X * Y
-    return X.dot(Y) if X.ndim == Y.ndim == 2 else X @ Y
+    if X.ndim == Y.ndim == 2:
+        return X.dot(Y)
+    if max(*X.shape[-2:], Y.shape[-1]) > _TINY or math.prod(X.shape[:-2]) < _LONG_STACK:
+        return X @ Y
+    # With the stack innermost in memory, NumPy's loops run along it. Later operations keep that.
+    X, Y = (A if A.strides[0] <= A.itemsize else np.asfortranarray(A) for A in (X, Y))
+    return np.einsum("...ij,...jk->...ik", X, Y, order="F")
 
 
 @tunable
@@ -109,9 +117,13 @@ def inner(X: Array, Y: Array) -> Array:
     """Return Re⟨X, Y⟩, summed over all axes."""
     if type(X) is not np.ndarray or type(Y) is not np.ndarray:
         return products(X, Y).sum()
+    if X.ndim > 2 and X.flags.f_contiguous and Y.flags.f_contiguous:
+        X, Y = X.T, Y.T
     if X.size <= _UNTHREADED:
         return np.vdot(X, Y).real
-    return np.einsum("i,i", X.conj().ravel(), Y.ravel()).real
+    x, y, rest = X.ravel(), Y.ravel(), X.size % _UNTHREADED
+    pieces = np.vecdot(x[rest:].reshape(-1, _UNTHREADED), y[rest:].reshape(-1, _UNTHREADED))
+    return (pieces.sum() + np.vdot(x[:rest], y[:rest])).real
 
 
 def column_inners(X: Array, Y: Array) -> Array:
@@ -123,6 +135,8 @@ def paired_sums(pairs: Sequence[tuple[Array, Array]], axis: int) -> list[Array]:
     """Return Re⟨x, y⟩ along the axis −1 or −2, which is kept, for several pairs of like arrays."""
     if xp.namespace(*(X for pair in pairs for X in pair)) is jnp:
         return sums([products(X, Y) for X, Y in pairs], axis)
+    if axis == -2 and pairs[0][0].shape[-1] == 1 and pairs[0][0].ndim > 2:  # in one pass each
+        return [gram(X, Y).real for X, Y in pairs]
     # NumPy multiplies by a vector of ones several times as fast as it sums along a short axis.
     terms = [products(X, Y) for X, Y in pairs]
     *stack, n, p = terms[0].shape
@@ -156,7 +170,7 @@ def unstacked(X: Array) -> list[Array]:
 
 def matrix_sums(X: Array) -> Array:
     """Return the sum of each matrix, with two trailing axes of length one."""
-    if not xp.is_host(X) or X.ndim == 2:
+    if not xp.is_host(X) or X.ndim == 2 or X.strides[0] == X.itemsize:
         return X.sum(axis=(-2, -1), keepdims=True)
     entries = X.shape[-2] * X.shape[-1]
     return (X.reshape(-1, entries) @ np.ones(entries, X.dtype)).reshape(*X.shape[:-2], 1, 1)

@@ -42,6 +42,8 @@ def arrays_of(x: Vector) -> list[Array]:
 
 def scaled(factor: xp.Number, x: Vector) -> Vector:
     """Return factor·x."""
+    if xp.is_host(factor) and factor == 1:  # as most steps of a quasi-Newton method are
+        return x
     return each(lambda a: scale(factor, a), x)
 
 

@@ -31,6 +31,7 @@ _SHRINKING, _TRIALS = 6, 8
 _FLAT_STEP = 0.1  # long enough for a cubic or quartic term to show in float32
 _MOST_SAMPLES = 12  # of the gradient around a kink: each can uncover one more of its faces
 _MOST_NORMAL = 30  # times the gradient scale, at which the error of differences is the tolerance
+_LONG_SOLVE = 1000  # steps, after which a check takes so many products that compiling them pays
 _MOST_PRODUCTS = 5000  # of a run of conjugate gradients: enough for a condition number of 1e6
 
 
@@ -132,7 +133,7 @@ def _krylov_model(
 ) -> tuple[KrylovModel, Array | int]:
     """Also return the evaluations that its preconditioner took."""
     suffice = _differences_suffice(local, state)
-    if xp.is_host(local.iterate.grad_norm) and suffice:
+    if xp.is_host(local.iterate.grad_norm) and suffice and state.steps < _LONG_SOLVE:
         local = _with_differences(local)  # which spares the host the compilation of the product
     preconditioner, spent = task.stages[0].preconditioner_at(local.problem, local.iterate)
     probe, newton = _product_limits(local, state)

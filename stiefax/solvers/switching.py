@@ -21,9 +21,11 @@ from .result import TURNED
 from .state import RUNNING, SolverState
 from .task import Task
 
-# The steps of Newton's method: as many as the public pose graphs take, those that it gets however
-# soon L-BFGS would end, and those after which its matrix is of no use.
-_USUAL_STEPS, _LEAST_STEPS, _MOST_STEPS = 5, 20, 200
+# The steps of Newton's method: those that a pose graph takes, those that it gets however soon
+# L-BFGS would end, and those after which its matrix is of no use.
+_USUAL_STEPS, _LEAST_STEPS, _MOST_STEPS = 10, 20, 200
+_SLOWDOWN = 4  # on sparse problems, L-BFGS takes several times as long as its early rate suggests
+_PRODUCT = 0.5  # the time of a Hessian product, over that of a step of L-BFGS
 _STEP_EVALUATIONS = 2  # of such a step, beside its products
 
 
@@ -47,7 +49,8 @@ def first_review(task: Task) -> Review:
 
 
 def next_review(task: Task, state: SolverState, review: Review) -> Review:
-    """Turn if L-BFGS has had the work of one Newton step, and still needs that of a Newton solve.
+    """Turn if L-BFGS has had its wait, and still needs the work of a whole Newton solve or more
+    steps than are left.
 
     Newton's method gets as much work as L-BFGS would need. If that is not enough, L-BFGS goes on
     for as long before the question is asked again.
@@ -58,15 +61,16 @@ def next_review(task: Task, state: SolverState, review: Review) -> Review:
         return later
     if task.newton is None or (system := _system(task)) is None:
         return Review()
-    first = _first_step(task, system)
-    if spent < first <= 2 * spent:
-        return review._replace(evaluations=first)
-    evaluations = _STEP_EVALUATIONS + (0 if has_constant_hessian(task.cost) else system.products)
-    work = evaluations + system.factorisation_in_evaluations(task.cost)
-    if spent < first or remaining < _USUAL_STEPS * work:
+    wait = _wait(task, system)
+    if spent < wait <= 2 * spent:
+        return review._replace(evaluations=wait)
+    products = 0 if has_constant_hessian(task.cost) else system.products
+    work = _STEP_EVALUATIONS + _PRODUCT * products + system.factorisation_in_evaluations(task.cost)
+    steps, left = _SLOWDOWN * remaining / work, int(task.settings.max_steps) - int(state.steps)
+    if spent < wait or (steps < _USUAL_STEPS and remaining < left):
         return later
-    steps = min(max(remaining / work, _LEAST_STEPS), _MOST_STEPS)
-    end = min(spent + system.products + int(steps * evaluations), UNLIMITED)
+    steps = min(max(steps, _LEAST_STEPS), _MOST_STEPS)
+    end = min(spent + system.products + int(steps * (_STEP_EVALUATIONS + products)), UNLIMITED)
     successor = dataclasses.replace(
         task,
         stages=(task.newton.with_system(task.cost, system), task.stages[-1]),
@@ -81,7 +85,7 @@ def earliest_turn(task: Task) -> int:
     first = first_review(task).evaluations
     if first == UNLIMITED or (system := _system(task)) is None:
         return UNLIMITED
-    return max(first, _first_step(task, system))
+    return max(first, _wait(task, system))
 
 
 def _remaining(task: Task, state: SolverState, review: Review) -> float:
@@ -104,7 +108,7 @@ def _system(task: Task) -> NewtonSystem | None:
         return None
 
 
-def _first_step(task: Task, system: NewtonSystem) -> int:
-    """Return its work, in evaluations."""
-    work = system.products + system.factorisation_in_evaluations(task.cost)
-    return min(math.ceil(work), UNLIMITED)
+def _wait(task: Task, system: NewtonSystem) -> int:
+    """Return half the work of a first step, in evaluations, so that a needless turn costs little."""
+    work = _PRODUCT * system.products + system.factorisation_in_evaluations(task.cost)
+    return min(math.ceil(work / 2), UNLIMITED)

@@ -41,17 +41,22 @@ class Factor:
         allowed = 0 if self.normals is None else self.normals.shape[1]
         if not np.isfinite(matrix.data).all() or not (allowed or (matrix.diagonal() > 0).all()):
             return False
-        upper = _transposed_lower(matrix)
-        pattern = upper.indptr, upper.indices
-        if self._analysis and all(map(np.array_equal, pattern, self._analysis[1])):
-            self._analysis[0].update(upper, upper=True)
+        upper, (solver, pattern) = _transposed_lower(matrix), self._analysis or (None, None)
+        # SciPy drops entries that happen to be zero. An imaginary part holds their places.
+        if pattern is not None and pattern.nnz < 2 * upper.nnz:
+            both = upper + pattern
+            upper = sparse.csc_array((both.data.real.copy(), both.indices, both.indptr), both.shape)
+        if solver is not None and _has_pattern(upper, pattern):
+            solver.update(upper, upper=True)
         else:
-            self._analysis = None  # so that two factors are never held at once
+            solver = self._analysis = None  # so that two factors are never held at once
             try:
-                self._analysis = qdldl.Solver(upper, upper=True), pattern
+                solver = qdldl.Solver(upper, upper=True)
             except (RuntimeError, ValueError):  # a pivot of zero, or no entry at all
                 return False
-        pivots, order = self._analysis[0].factors()[1:]
+            places = np.full(upper.nnz, 1j), upper.indices, upper.indptr
+            self._analysis = solver, sparse.csc_array(places, upper.shape)
+        pivots, order = solver.factors()[1:]
         self.pivots = pivots[np.argsort(order)]
         negative = np.sum(pivots < 0)
         # `update` stops at a pivot of zero, and does not say so.
@@ -82,8 +87,14 @@ class Factor:
 
 
 def _transposed_lower(matrix: sparse.csr_array) -> sparse.csc_array:
-    """Do as `tril(matrix).T`, without its sorting."""
+    """Do as `tril(matrix).T`, in a fraction of its time."""
     rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
     kept = np.flatnonzero(matrix.indices <= rows)
-    starts = np.searchsorted(kept, matrix.indptr)
-    return sparse.csc_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
+    starts = np.searchsorted(kept, matrix.indptr).astype(matrix.indptr.dtype)
+    upper = sparse.csc_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
+    upper.sort_indices()
+    return upper
+
+
+def _has_pattern(A: sparse.csc_array, B: sparse.csc_array) -> bool:
+    return np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)

@@ -38,7 +38,8 @@ class RowTable(NamedTuple):
         used = np.flatnonzero((rows < shape[0]) & (columns < shape[1]))  # JAX pads beyond the shape
         order = used[np.argsort(rows[used], kind="stable")]
         own, counts = rows[order], np.bincount(rows[order], minlength=shape[0])
-        length = int(np.clip(np.ceil(1.2 * counts.mean()), 1, _WIDEST))  # few rows are longer
+        usual = min(np.ceil(1.2 * counts.mean()), counts.max())  # few rows are longer
+        length = int(np.clip(usual, 1, _WIDEST))
         further = np.maximum(-(-counts // length) - 1, 0)
         piece, slot = divmod(np.arange(len(own)) - (np.cumsum(counts) - counts)[own], length)
         piece = np.where(piece, shape[0] + (np.cumsum(further) - further)[own] + piece - 1, own)

@@ -91,8 +91,8 @@ class InitialMatrix:
         )
 
     def apply(self, vector: Vector, factor: Array | None = None) -> Vector:
-        weighted = tuple(map(Scaling.apply, self.scalings, vector))
-        return scaled(self.factor if factor is None else factor, weighted)
+        factor = self.factor if factor is None else factor
+        return tuple([x.apply(part, factor) for x, part in zip(self.scalings, vector, strict=True)])
 
     def try_step(
         self,

@@ -132,6 +132,10 @@ class Scaling(NamedTuple):
         if gradient.shift is None:
             return Scaling(rotation, None, None)
         columns, rows = (_Diagonal.init((*stack, *x), like) for x in ((1, p), (n, 1)))
+        if (
+            p == 1 and math.prod(stack) > n
+        ):  # among many short vectors, one for an entry is only noise
+            return Scaling(rotation, columns, None)
         most = n if platform() == "cpu" else _MOST_BATCHED
         if not (
             long_memory
@@ -142,15 +146,19 @@ class Scaling(NamedTuple):
         zeros = xp.full((*stack, p, p), 0, like.dtype, like)
         return Scaling(rotation, _Full(zeros, zeros, eye_like(zeros), eye_like(zeros)), rows)
 
-    def apply(self, x: SplitVector) -> SplitVector:
+    def apply(self, x: SplitVector, factor: xp.Number = 1) -> SplitVector:
+        """Multiply by the weights and a factor, which goes into the smallest of them."""
         rotation, columns, rows = self
-        turned = None if rotation is None else scale(rotation.weight, cast(Array, x.rotation))
-        if columns is None or rows is None:
+        turned = None
+        if rotation is not None:
+            turned = scale(scale(factor, rotation.weight), cast(Array, x.rotation))
+        if columns is None:
             return SplitVector(turned, None)
         if isinstance(columns, _Full):
-            C = matmul(columns.F, adjoint(columns.F))
-            return SplitVector(turned, scale(rows.weight, matmul(x.whole, C)))
-        return SplitVector(turned, scale(rows.weight * columns.weight, x.whole))
+            C = scale(factor, matmul(columns.F, adjoint(columns.F)))
+            return SplitVector(turned, scale(cast(_Diagonal, rows).weight, matmul(x.whole, C)))
+        weight = scale(factor, columns.weight)
+        return SplitVector(turned, scale(weight if rows is None else rows.weight * weight, x.whole))
 
     def column_pairs(self, s: SplitVector, y: SplitVector) -> list[tuple[Array, Array]]:
         """Return the pairs of arrays whose column products `update` needs."""
@@ -176,7 +184,12 @@ class Scaling(NamedTuple):
             rotation = rotation.update(products(S, S), yy, weight, _ROTATION_PRIOR, relative=False)
             rotation = rotation.pooled(weight, math.prod(S.shape[-2:]))
             yHy, yHg = inner(rotation.weight, yy), inner(rotation.weight, products(Y, G))
-        if columns is not None and rows is not None:
+        if isinstance(columns, _Diagonal) and rows is None:
+            S, Y, G = s.whole, y.whole, g.whole
+            ss, yy, yg = paired_sums([(S, S), (Y, Y), (Y, G)], -2)
+            columns = columns.update(ss, yy, weight, 0, relative=False).pooled(weight, S.shape[-2])
+            yHy, yHg = yHy + inner(columns.weight, yy), yHg + inner(columns.weight, yg)
+        elif columns is not None and rows is not None:
             S, Y, G = s.whole, y.whole, g.whole
             if isinstance(columns, _Full):
                 root = xp.sqrt(rows.weight)

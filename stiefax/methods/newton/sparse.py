@@ -32,7 +32,7 @@ from .systems import FLOOR, DampedStep, Linearisation, NewtonSystem
 
 # Times on the host, in operations of a factorisation, each about half a nanosecond. They come from
 # the public pose graphs and max-cuts, and are right to a factor of about two.
-_STEP, _STEP_PER_ENTRY, _PER_INTERMEDIATE = 1e6, 60, 4  # of L-BFGS, and in the cost
+_STEP, _STEP_PER_ENTRY, _PER_INTERMEDIATE = 1e6, 120, 4  # of L-BFGS, and in the cost
 _PER_MATRIX_ENTRY, _PER_FILL = 200, 30  # to assemble, and to solve
 _DENSE = 0.05  # an operation of BLAS
 
