@@ -30,6 +30,7 @@ CUTS = {
     "maxG11.dat-s": (40, 629.164783),
     "maxG32.dat-s": (24, 1567.639645),
 }
+_SLOW_CUTS = "G22.edges", "maxG32.dat-s"  # a round takes over 20 s
 MASK = {"R": sx.Rotations(), "t": False}
 
 
@@ -104,7 +105,7 @@ def pose_graphs(effort: Effort) -> Table:
         table.aim(f"{name}, proof over solve", cells[-1][0], most=1)
         means.append([cell[0] for cell in cells[:3]])
     first, second, fitted = map(geometric_mean, zip(*means, strict=True))
-    for name, value, most in zip(header[3:], (first, second, fitted), (10, 3, 3), strict=False):
+    for name, value, most in zip(header[3:], (first, second, fitted), (7, 2, 3), strict=False):
         table.aim(name, value, most=most)
     table.note = (
         f"In the geometric mean we take {first:.1f} times as long as GTSAM for a first call, "
@@ -193,7 +194,7 @@ def sparse_problems(effort: Effort) -> Table:
             f: functools.partial(in_new_process, f, folder, name)
             for f in (_first_cut, _first_cut_of_pymanopt)
         }
-        rounds = effort.rounds if name.startswith("G1") else 1  # the others take over 20 s in all
+        rounds = 1 if name in _SLOW_CUTS else effort.rounds
         ours, theirs = zip(*[[run() for run in field.values()] for _ in range(rounds)], strict=True)
         if None in ours:
             raise RuntimeError(f"stiefax failed the check of its answers on {name}.")
@@ -204,7 +205,7 @@ def sparse_problems(effort: Effort) -> Table:
         )
         cells = duration(summary(solves)), spread(lead), duration(summary(proofs)), spread(product)
         table.add(f"max-cut of {name.split('.')[0]}, rank {rank}", counts[0], *cells)
-        table.aim(f"{name}, lead", lead and lead[0], name.startswith("G1"))
+        table.aim(f"{name}, lead", lead and lead[0], 0.6)
         table.aim(f"{name}, gradient", product[0], most=4)
     if (text := graphs.text_of(effort.data, "bcsstk13.mtx")) and not effort.toy:
         K = sparse.csr_array(scipy.io.mmread(io.StringIO(text), spmatrix=False))
@@ -212,6 +213,7 @@ def sparse_problems(effort: Effort) -> Table:
         seconds, result = clock(lambda: sx.minimize(lambda U, K: jnp.sum(U * (K @ U)), start, (K,)))
         time = duration([seconds] if _is_right(result, 2413.079949) else None)
         table.add("five modes of bcsstk13", result.evaluations, time, "–", "–", "–")
+        table.aim("bcsstk13, seconds", seconds, most=20)
     return table
 
 

@@ -80,8 +80,8 @@ class Quadratic:
         if hessian is None:
             return
         size = _factor_size(hessian, without_metrics(self.space))
-        fits = size.fill <= MOST_FILL and size.bytes + hessian.bytes <= spare_memory()
-        if fits and size.operations <= _MOST_OPERATIONS:
+        is_quick = size.fill <= MOST_FILL and size.operations <= _MOST_OPERATIONS
+        if is_quick and size.bytes + hessian.bytes <= spare_memory():
             product = functools.partial(self.cost.hessian_product, self._base)
             A = hessian.matrix(hessian.entries(product, self.point, FLOAT))
             self.matrix = (A + A.T) / 4

@@ -170,7 +170,7 @@ def unstacked(X: Array) -> list[Array]:
 
 def matrix_sums(X: Array) -> Array:
     """Return the sum of each matrix, with two trailing axes of length one."""
-    if not xp.is_host(X) or X.ndim == 2 or X.strides[0] == X.itemsize:
+    if type(X) is not np.ndarray or X.ndim == 2 or X.strides[0] == X.itemsize:
         return X.sum(axis=(-2, -1), keepdims=True)
     entries = X.shape[-2] * X.shape[-1]
     return (X.reshape(-1, entries) @ np.ones(entries, X.dtype)).reshape(*X.shape[:-2], 1, 1)

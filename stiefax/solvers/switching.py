@@ -103,12 +103,12 @@ def _remaining(task: Task, state: SolverState, review: Review) -> float:
 
 def _system(task: Task) -> NewtonSystem | None:
     try:
-        return task.newton and sparse_system(task.cost, task.newton.model, ROW_ENTRIES)
+        return sparse_system(task.cost, task.newton.model, ROW_ENTRIES) if task.newton else None
     except TooLarge:
         return None
 
 
 def _wait(task: Task, system: NewtonSystem) -> int:
-    """Return half the work of a first step, in evaluations, so that a needless turn costs little."""
+    """Return half the work of a first step, in evaluations, so that a bad turn costs little."""
     work = _PRODUCT * system.products + system.factorisation_in_evaluations(task.cost)
     return min(math.ceil(work / 2), UNLIMITED)

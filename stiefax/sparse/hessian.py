@@ -10,6 +10,7 @@ import functools
 import operator
 import threading
 from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -37,59 +38,66 @@ _PER_ENTRY = 64  # bytes for each while it is coloured
 _KEPT = 4  # patterns, for solves that are repeated
 
 
+class _Colouring(NamedTuple):
+    colours: np.ndarray  # of the columns
+    sources: np.ndarray  # for each entry, its place among the entries of all products
+
+
+def _coloured(pattern: csr_array) -> _Colouring:
+    """Colour greedily. A nearly full column gets a colour of its own, and also gives its
+    row, which then sets no column against another."""
+    size, counts = pattern.shape[0], np.diff(pattern.indptr)
+    is_full = counts > max(10 * np.median(counts), size**0.5)
+    colours, used = np.empty(size, np.int64), [0] * size  # the colours in each row, as bits
+    thin = csr_array(pattern.multiply(~is_full)) if is_full.any() else pattern
+    thin.eliminate_zeros()
+    order = np.argsort(-counts, kind="stable")
+    for column in order[~is_full[order]].tolist():
+        check_time()
+        rows = thin.indices[thin.indptr[column] : thin.indptr[column + 1]].tolist()
+        taken = functools.reduce(operator.or_, map(used.__getitem__, rows), 0)
+        lowest_free = ~taken & (taken + 1)
+        colours[column] = lowest_free.bit_length() - 1
+        for row in rows:
+            used[row] |= lowest_free
+    colours[is_full] = colours[~is_full].max(initial=-1) + 1 + np.arange(is_full.sum())
+    rows, columns = np.repeat(np.arange(size), counts), pattern.indices
+    sources = np.where(
+        is_full[rows], colours[rows] * size + columns, colours[columns] * size + rows
+    )
+    return _Colouring(colours, sources)
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class SparseHessian:
     """A symmetric pattern, and the products that fill it."""
 
     pattern: csr_array
-    colours: np.ndarray
-    sources: np.ndarray  # for each entry, its place among the entries of all products
+
+    @functools.cached_property
+    def colouring(self) -> _Colouring:
+        """It is left until the factor is known to be affordable."""
+        return in_background(lambda: _coloured(self.pattern))
 
     @functools.cached_property
     def products(self) -> int:
-        return int(self.colours.max()) + 1
+        return int(self.colouring.colours.max()) + 1
 
     @property
     def bytes(self) -> int:
         """Those of an assembly: all products, twice, and a few copies of the entries."""
-        return 16 * self.products * len(self.colours) + 40 * self.pattern.nnz
-
-    @staticmethod
-    def coloured(pattern: csr_array) -> "SparseHessian":
-        """Colour greedily. A nearly full column gets a colour of its own, and also gives its
-        row, which then sets no column against another."""
-        pattern = csr_array(pattern + pattern.T)
-        pattern.sort_indices()
-        size, counts = pattern.shape[0], np.diff(pattern.indptr)
-        is_full = counts > max(10 * np.median(counts), size**0.5)
-        colours, used = np.empty(size, np.int64), [0] * size  # the colours in each row, as bits
-        thin = csr_array(pattern.multiply(~is_full)) if is_full.any() else pattern
-        thin.eliminate_zeros()
-        order = np.argsort(-counts, kind="stable")
-        for column in order[~is_full[order]].tolist():
-            check_time()
-            rows = thin.indices[thin.indptr[column] : thin.indptr[column + 1]].tolist()
-            taken = functools.reduce(operator.or_, map(used.__getitem__, rows), 0)
-            lowest_free = ~taken & (taken + 1)
-            colours[column] = lowest_free.bit_length() - 1
-            for row in rows:
-                used[row] |= lowest_free
-        colours[is_full] = colours[~is_full].max(initial=-1) + 1 + np.arange(is_full.sum())
-        rows, columns = np.repeat(np.arange(size), counts), pattern.indices
-        sources = np.where(
-            is_full[rows], colours[rows] * size + columns, colours[columns] * size + rows
-        )
-        return SparseHessian(pattern, colours, sources)
+        return 16 * self.products * self.pattern.shape[0] + 40 * self.pattern.nnz
 
     def entries(self, hessian: Operator, like: Vector, dtype: np.dtype) -> Array:
         """Return the entries of a symmetric operator, in the order of the pattern."""
-        colours = xp.namespace(like[0]).asarray(self.colours)
+        colours = xp.namespace(like[0]).asarray(self.colouring.colours)
 
         def product(colour: Array) -> Array:
             return flattened(hessian(unflattened(xp.astype(colours == colour, dtype), like)), dtype)
 
-        return xp.map_rows(product, np.arange(self.products), like=like[0]).ravel()[self.sources]
+        images = xp.map_rows(product, np.arange(self.products), like=like[0])
+        return images.ravel()[self.colouring.sources]
 
     def matrix(self, entries: Array | np.ndarray) -> csr_array:
         """In float64 whatever the entries are, since a factorisation squares no error then."""
@@ -143,10 +151,13 @@ def _traced(
 
 
 def _analysed(linear: LinearMap, sources: list, most_entries: int) -> SparseHessian | None:
+    index_maps = linear.index_maps(sources)
+
+    def symmetric_pattern() -> csr_array:
+        pattern = linear.pattern(index_maps, most_entries)
+        return csr_array(pattern + pattern.T).sorted_indices()
+
     try:
-        index_maps = linear.index_maps(sources)
-        return in_background(
-            lambda: SparseHessian.coloured(linear.pattern(index_maps, most_entries))
-        )
+        return SparseHessian(in_background(symmetric_pattern))
     except TooDense:
         return None

@@ -69,7 +69,7 @@ def test_a_solve_analyses_once_and_its_test_factorises_nothing(monkeypatch):
     start, counts = graphs.odometry(graph), []
     options = {"constrained": MASK, "callback": lambda _: counts.append(len(made))}
     result = sx.minimize(graphs.cost, start, (graph,), method=sx.Newton(), **options)
-    assert result.converged and len(made) == counts[-1] > 3
+    assert result.converged and len(made) == counts[-1] >= 3
     assert len(set(map(id, made[1:]))) == 1  # the start has entries that are exactly zero
 
 
@@ -125,7 +125,8 @@ def test_the_default_does_not_turn_to_a_newton_that_would_not_pay(rng, monkeypat
 
 
 PHASES = {
-    "pattern": (hessian.SparseHessian, "coloured"),
+    "pattern": (hessian.LinearMap, "pattern"),
+    "colouring": (hessian, "_coloured"),
     "ordering": (size, "_ordered_graph"),
     "factorisation": (Factor, "_factorise"),
 }

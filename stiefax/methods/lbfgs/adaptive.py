@@ -23,8 +23,8 @@ class AdaptiveLBFGS(Method):
     """The default method: an L-BFGS that begins with a memory of one, whose steps are cheap.
 
     If the solve stalls or grows long, it takes a long memory. A direct call without terms turns to
-    `Newton` instead if the Hessian is sparse, once the steps have cost as much as its analysis and
-    a few factorisations.
+    `Newton` instead if the Hessian is sparse, and the gradient falls so slowly that factorising it
+    will take less work.
 
     Args:
         memory: The long memory. By default it is from 3 to 150, and shorter for larger points.

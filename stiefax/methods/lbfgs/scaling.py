@@ -1,8 +1,9 @@
 """A diagonal initial inverse Hessian, estimated from the curvature pairs (s, y).
 
 Each entry of a rotation has a weight. An entry of a shift has that of its row times that of its
-column. A weight is the root of Σs²/Σy² over recent steps, which estimates 1/curvature: the
-geometric mean of the two Barzilai–Borwein lengths, entry by entry.
+column, but many short vectors have one weight each. A weight is the root of Σs²/Σy² over recent
+steps, which estimates 1/curvature: the geometric mean of the two Barzilai–Borwein lengths, entry
+by entry.
 """
 
 import math

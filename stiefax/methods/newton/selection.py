@@ -63,7 +63,7 @@ def sparse_system(objective: Objective, model: Model, row_entries: int) -> "Spar
     if system.factor_size.fill > MOST_FILL:
         raise TooLarge(
             f"its Hessian is sparse, but the factor has over {system.factor_size.fill:,} entries, "
-            f"which take {_gibibytes(system.bytes)}"
+            f"which take {_gibibytes(system.factor_size.bytes)}"
         )
     _check_memory("its sparse Hessian and the factor", system.bytes)
     return system

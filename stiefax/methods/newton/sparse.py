@@ -12,7 +12,6 @@ from scipy import sparse
 from ... import _arrays as xp
 from ..._clock import in_background
 from ..._types import PyTree
-from ...geometry.linalg import inner
 from ...geometry.space import Space
 from ...geometry.vectors import Operator, Vector, flattened, scaled, unflattened
 from ...objectives.objective import Objective
@@ -127,7 +126,7 @@ class SparseSystem(NewtonSystem):
                 return failure
             z = factor.solve(flattened(target, np.dtype(float)) @ matrices.basis)
             Dz = matrices.D * z
-            sums = np.array([inner(z, Dz), inner(factor.solve(Dz), Dz) if with_decay else np.nan])
+            sums = (np.array([z, factor.solve(Dz) if with_decay else np.nan * z]) * Dz).sum(1)
             direction = unflattened(matrices.basis @ z, target)
             return DampedStep(direction, *xp.astype(sums, self.space.dtype))
         finally:
