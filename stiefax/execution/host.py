@@ -21,7 +21,7 @@ from ..solvers.result import Result
 from ..solvers.state import SolverState, initial_state, result_of
 from ..solvers.task import Task
 from ..solvers.termination import termination_test
-from ..tracing.host import run_on_host, to_host
+from ..tracing.host import run_on_host, suits_host, to_host
 from ..tracing.programs import Program
 from .monitor import Monitor
 from .placement import CHUNK
@@ -85,7 +85,8 @@ def _compiling_product(task: Task, point: Vector) -> Iterator[None]:
     """The first test needs the Hessian product to scale free leaves. Compile it beside the cost."""
     cost = task.cost
     program, is_needed = cost.function.program, task.space.free_leaves and not task.has_terms
-    if not is_needed or program in _begun or task.leaves_jax or cores() == 1:
+    is_pure = not (program.leaves_jax or program.jaxpr.effects)
+    if program in _begun or not (is_needed and is_pure and suits_host(point) and cores() > 1):
         yield
         return
     _begun.add(program)

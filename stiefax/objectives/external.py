@@ -124,7 +124,7 @@ class _Bound:
         if traced:
             args = jax.tree.map(lambda x: next(values) if x is _TRACED else x, args)
         with np.errstate(**self.errors):
-            return function(*jax.tree.map(np.array, points), *args)
+            return function(*jax.tree.map(_copied, points), *args)
 
     def pair(self, traced: Sequence[np.ndarray], point: Point) -> tuple[np.floating, Point]:
         output = self._call(self.cost.value_and_gradient, traced, point)
@@ -157,7 +157,7 @@ def _checked_value(value: object) -> np.ndarray:
 def checked_vector(space: Space, vector: Point, name: str) -> Point:
     """Return a copy in the dtypes of the point. The user's code may reuse its own arrays."""
     pairs = zip(space.arrays_like(vector, name), space.leaves, strict=True)
-    return space.structure.unflatten(np.array(x, leaf.dtype) for x, leaf in pairs)
+    return space.structure.unflatten(np.array(x, leaf.dtype, order="C") for x, leaf in pairs)
 
 
 @value_class
@@ -210,7 +210,7 @@ class _Preconditioner:
     def __call__(self, point: Point, vector: Point) -> Point:
         if not all(map(xp.is_host, jax.tree.leaves((point, vector)))):
             return call_back(self, self.space.example, point, vector)
-        result = self.function(*jax.tree.map(np.array, (point, vector)))
+        result = self.function(*jax.tree.map(_copied, (point, vector)))
         return checked_vector(self.space, result, "The preconditioner's result")
 
 
@@ -256,7 +256,12 @@ def _jacobian(function: Callable, point: Point) -> np.ndarray:
             entry, sides = part[index], []
             for moved in entry + step, entry - step:
                 part[index] = moved
-                sides.append(np.array(function(jax.tree.map(np.array, point))))
+                sides.append(np.array(function(jax.tree.map(_copied, point))))
             part[index] = entry
             columns.append((sides[0] - sides[1]) / (2 * step))
     return np.stack(columns, axis=-1)
+
+
+def _copied(array: Array) -> np.ndarray:
+    """Code outside JAX may change its input, and may take its entries to lie row by row."""
+    return np.array(array, order="C")

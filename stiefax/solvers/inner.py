@@ -112,11 +112,17 @@ class InnerLoop:
         is_above = inner.iterate.grad_norm > inner.tolerance
         if not self.task.has_terms:
             is_above |= self.is_strict & ~self.method.is_settled(inner.method)
-        return ~(is_above & (self.problem.unscaled_grad_norm(inner.iterate) > inner.atol))
+        return ~(is_above & (self._norm_for_atol(inner) > inner.atol))
+
+    def _norm_for_atol(self, inner: InnerState) -> Array:
+        """Without an `atol` any norm will do, which spares the host some passes."""
+        if xp.possibly(inner.atol > 0):
+            return self.problem.unscaled_grad_norm(inner.iterate)
+        return inner.iterate.grad_norm
 
     def _step(self, inner: InnerState, observe: Observer | None, deadline: float) -> InnerState:
         problem, iterate, has_no_tolerance = self.problem, inner.iterate, inner.atol < 0
-        atol = inner.atol * iterate.grad_norm / problem.unscaled_grad_norm(iterate)
+        atol = inner.atol * iterate.grad_norm / self._norm_for_atol(inner)
         problem = dataclasses.replace(
             problem,
             tolerance=xp.maximum(inner.tolerance, atol),

@@ -27,3 +27,15 @@ def test_products_and_norms(rng, shape, is_complex, strict):
     wanted = X.conj().mT @ Y, X @ S, T @ S, np.linalg.inv(T), norms**2, *safe
     for a, b in zip(compute(X, Y, S, T, 1e200 * X, 1e-200 * X), wanted, strict=True):
         assert_allclose(a, b, rtol=1e-9, strict=True)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("stack, n, p", [((3000,), 3, 3), ((2, 70), 4, 2), ((5000,), 3, 1)])
+def test_the_host_multiplies_a_long_stack_in_any_layout(rng, stack, n, p, is_complex):
+    X, Y = oracles.gaussian(rng, (2, *stack, n, p), is_complex)
+    for A, B in (X, Y), (np.asfortranarray(X), Y), map(np.asfortranarray, (X, Y)):
+        assert np.allclose(linalg.gram(A, B), X.conj().mT @ Y, rtol=0, atol=1e-13)
+        assert np.isclose(linalg.inner(A, B), np.sum(X.conj() * Y).real, rtol=1e-11)
+        assert np.allclose(
+            linalg.squared_norms(A)[..., 0, 0], np.linalg.norm(X, axis=(-2, -1)) ** 2
+        )

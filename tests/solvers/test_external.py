@@ -108,3 +108,15 @@ def test_an_exception_comes_out_as_itself(rng, jit):
 def test_a_wrong_output_is_named(function, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sx.minimize(sx.external(function), np.ones(3))
+
+
+def test_a_long_stack_arrives_in_row_order(rng):
+    targets, layouts = oracles.point(rng, (80, 3, 2)), set()
+
+    def cost(U):
+        layouts.add(U.flags.c_contiguous)
+        return np.sum((U - targets) ** 2), 2 * (U - targets)
+
+    result = sx.minimize(sx.external(cost), targets + 0.3 * rng.normal(size=targets.shape))
+    assert result.converged and layouts == {True}
+    assert np.abs(result.point - targets).max() < 1e-6
