@@ -154,7 +154,7 @@ def test_quadratics_in_many_styles_in_one_process(share):
 
 def test_a_wrong_sparse_pattern_is_found_out_and_done_without(monkeypatch):
     n = 1100
-    diagonal = SparseHessian.coloured(scipy.sparse.eye_array(n, dtype=bool, format="csr"))
+    diagonal = SparseHessian(scipy.sparse.eye_array(n, dtype=bool, format="csr"))
     monkeypatch.setattr(quadratic, "sparse_hessian", lambda *_: diagonal)
     weights = np.r_[0.5, np.ones(n - 1)]
     proof = sx.certify(lambda u: weights @ u**2 + 4 * u[1] * u[2], np.eye(1, n)[0])

@@ -1,6 +1,7 @@
 """A sparse Newton step keeps to the memory that there is, to `max_time` and to Ctrl-C."""
 
 import _thread
+import signal
 import sys
 import threading
 import time
@@ -124,6 +125,14 @@ def test_the_default_does_not_turn_to_a_newton_that_would_not_pay(rng, monkeypat
     assert asked and result.converged and result.method == "AdaptiveLBFGS"
 
 
+@pytest.fixture
+def ctrl_c():
+    """A process that was started in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 PHASES = {
     "pattern": (hessian.LinearMap, "pattern"),
     "colouring": (hessian, "_coloured"),
@@ -136,7 +145,7 @@ PHASES = {
 @pytest.mark.parametrize("phase", PHASES)
 @pytest.mark.parametrize("call", ["least_squares", "minimize", "multistart"])
 @pytest.mark.parametrize("by_ctrl_c", [True, False])
-def test_each_phase_can_be_broken_off(monkeypatch, phase, call, by_ctrl_c):
+def test_each_phase_can_be_broken_off(monkeypatch, ctrl_c, phase, call, by_ctrl_c):
     """The phase does not end until the call has. For `max_time` it puts the clock forward."""
     release, clock, graph = threading.Event(), time.perf_counter, graphs.generated(100)
 
