@@ -52,8 +52,8 @@ def next_review(task: Task, state: SolverState, review: Review) -> Review:
     """Turn if L-BFGS has had its wait, and still needs the work of a whole Newton solve or more
     steps than are left.
 
-    Newton's method gets as much work as L-BFGS would need. If that is not enough, L-BFGS goes on
-    for as long before the question is asked again.
+    Newton's method gets as much work as L-BFGS would need, or the most if L-BFGS cannot finish. If
+    that is not enough, L-BFGS goes on for as long before the question is asked again.
     """
     spent, remaining = int(state.evaluations), _remaining(task, state, review)
     later = Review(min(2 * spent, UNLIMITED), (spent, float(state.grad_norm)))
@@ -69,7 +69,8 @@ def next_review(task: Task, state: SolverState, review: Review) -> Review:
     steps, left = _SLOWDOWN * remaining / work, int(task.settings.max_steps) - int(state.steps)
     if spent < wait or (steps < _USUAL_STEPS and remaining < left):
         return later
-    steps = min(max(steps, _LEAST_STEPS), _MOST_STEPS)
+    can_finish = _SLOWDOWN * remaining < left
+    steps = min(max(steps, _LEAST_STEPS), _MOST_STEPS) if can_finish else _MOST_STEPS
     end = min(spent + system.products + int(steps * (_STEP_EVALUATIONS + products)), UNLIMITED)
     successor = dataclasses.replace(
         task,

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .. import _arrays as xp
+from ..geometry.linalg import adjoint
 from ..geometry.space import Space
 from ..geometry.stacks import block_size, is_small
 from ..geometry.vectors import Vector
@@ -80,6 +82,21 @@ class Coordinates(NamedTuple):
         return Coordinates(
             basis, basis.T @ sparse.hstack(normals, "csc") if normals else basis.T[:, :0]
         )
+
+    def diagonalising(self, space: Space, factors: Vector) -> "Coordinates":
+        """Turn the rows of each large matrix to the eigenvectors of its Hermitian factor S.
+
+        Then Z ↦ ZS couples no columns, so a cost such as tr(UᴴKU) keeps its sparse factor.
+        """
+        wide = (None if S is None else S.astype(np.result_type(S, float)) for S in factors)
+        turns = [
+            None if S is None or is_small(stack) else adjoint(xp.eigh(S)[1])
+            for stack, S in zip(space.stacks, wide, strict=True)
+        ]
+        turn = right_multiplication(space, turns)
+        turn = turn + sparse.diags_array(1.0 * (np.diff(turn.indptr) == 0))
+        basis = sparse.csc_array(turn @ self.basis)
+        return Coordinates(basis, basis.T @ (self.basis @ self.normals))
 
 
 def normal_count(space: Space) -> int:

@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,10 @@ from scipy import sparse
 import stiefax as sx
 from benchmarks import graphs
 from stiefax.methods.newton import selection
+from stiefax.objectives.preparation import prepare
 from stiefax.solvers import switching
+from stiefax.solvers.settings import Options
+from stiefax.solvers.task import Task
 from stiefax.sparse import hessian, size
 from stiefax.sparse.factorisation import Factor
 from tests import oracles
@@ -198,3 +202,29 @@ except ValueError as error:
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
 def test_a_limit_on_the_memory_of_the_process_is_kept():
     assert oracles.run_python("-c", CAPPED) == "AdaptiveLBFGS 100 True\n"
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_exact_matrix_of_a_trace_couples_no_columns(rng, monkeypatch, is_complex):
+    K, entries, factorise = grid(12) + sparse.diags_array(rng.random(144)), [], Factor._factorise
+    monkeypatch.setattr(Factor, "_factorise", lambda f, A: entries.append(A.nnz) or factorise(f, A))
+    start = oracles.point(rng, (144, 3), is_complex)
+    result = sx.minimize(lambda U, K: jnp.vdot(U, K @ U).real, start, (K,), method=sx.Newton())
+    assert result.converged and result.steps < 60
+    assert_allclose(result.value, np.linalg.eigvalsh(K.toarray())[:3].sum(), rtol=1e-10)
+    assert max(entries) <= 3 * (1 + is_complex) * sparse.tril(K).nnz
+
+
+def test_newton_gets_its_most_steps_if_lbfgs_cannot_finish():
+    graph = graphs.generated(100)
+    cost, arrays = prepare(graphs.cost, graphs.odometry(graph), (graph,), MASK)
+    state = types.SimpleNamespace(
+        evaluations=40, steps=40, grad_norm=1e-4, tightening=1.0, gradient_scale=1.0
+    )
+
+    def allowance(max_steps):
+        task = Task.of(cost, Options(max_steps=max_steps), (graph,), arrays)
+        review = switching.next_review(task, state, switching.Review(40, (20, 1e-3)))
+        return review.successor.switch_after
+
+    assert allowance(10_000) < 40 + 200 * 2 <= allowance(200)  # a step takes two evaluations

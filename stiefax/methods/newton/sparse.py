@@ -33,6 +33,7 @@ from .systems import FLOOR, DampedStep, Linearisation, NewtonSystem
 # the public pose graphs and max-cuts, and are right to a factor of about two.
 _STEP, _STEP_PER_ENTRY, _PER_INTERMEDIATE = 1e6, 120, 4  # of L-BFGS, and in the cost
 _PER_MATRIX_ENTRY, _PER_FILL = 200, 30  # to assemble, and to solve
+_CANCELLED = 16 * np.finfo(float).eps  # of the diagonal: a few roundings in each term of a sum
 _DENSE = 0.05  # an operation of BLAS
 
 
@@ -140,23 +141,38 @@ class SparseSystem(NewtonSystem):
             seen, matrices, factor = self._last.pop()
         except IndexError:
             seen, factor = None, None
-        if seen is None or not _are_equal(seen[0], terms):
-            matrices = in_background(lambda: self._matrices(terms))
+        has_large = normal_count(self.space) > 0
+        if seen is None or not _are_equal(seen[0], terms) or (has_large and seen[2] != is_exact):
+            matrices = in_background(lambda: self._matrices(terms, has_large and bool(is_exact)))
         elif factor and _are_equal(seen[1:], (damping, is_exact)):
             return matrices, factor
         shift = sparse.diags_array(float(damping) * matrices.D, format="csr")
         matrix = matrices.E + (shift - matrices.C if is_exact else shift)
         return matrices, Factor(matrix, None, matrices.normals, factor)
 
-    def _matrices(self, terms: Linearisation) -> _Matrices:
-        basis, normals = Coordinates.at(self.space, terms.point)
+    def _matrices(self, terms: Linearisation, diagonalises: bool) -> _Matrices:
+        coordinates = Coordinates.at(self.space, terms.point)
+        if diagonalises:
+            coordinates = coordinates.diagonalising(self.space, terms.multipliers)
+        basis, normals = coordinates
         left, right, lower = basis.T, basis.tocsr(), self._lower
         entries = np.asarray(terms.entries)[lower.data].astype(float)
         E = left @ sparse.csr_array((entries, lower.indices, lower.indptr), lower.shape) @ right
         C = left @ right_multiplication(self.space, terms.multipliers) @ right
         D = abs(E.diagonal()) + abs(C.diagonal())
+        if diagonalises:
+            E, C = _without_rounding(E, D), _without_rounding(C, D)
         dense = normals.toarray() if normals.shape[1] else None
         return _Matrices(right, dense, E, C, np.where(D > 0, D, FLOOR * D.mean() or 1))
+
+
+def _without_rounding(matrix: sparse.csr_array, diagonal: np.ndarray) -> sparse.csr_array:
+    """Drop the entries that a change of basis leaves where it has cancelled them."""
+    roots = np.sqrt(diagonal)
+    sizes = np.repeat(roots, np.diff(matrix.indptr)) * roots[matrix.indices]
+    matrix.data[abs(matrix.data) < _CANCELLED * sizes] = 0
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _are_equal(first: PyTree, second: PyTree) -> bool:
