@@ -111,8 +111,8 @@ def against_pymanopt(effort: Effort) -> Table:
         table.add(
             f"`{name}`",
             spread(summary(counts), ""),
-            duration(summary(ours)),
-            spread(lead) + misses,
+            "miss" if None in ours else duration(summary(ours)),
+            "–" if not any(ours) else spread(lead) + misses,
             method,
         )
         table.aim(
@@ -128,7 +128,7 @@ def against_pymanopt(effort: Effort) -> Table:
     table.aim("evaluations over the fewest", geometric_mean(excesses), most=1.25)
     table.aim("mean lead", geometric_mean(leads), 5)
     table.note = (
-        f"In the geometric mean over the {len(leads)} problems that Pymanopt solved, it takes "
+        f"In the geometric mean over the {len(leads)} problems that both solved, Pymanopt takes "
         f"{geometric_mean(leads):.1f} times as long."
     )
     return table
