@@ -87,9 +87,7 @@ def clipped_adamw(rate):
     return sx.optim.constrain(optax.chain(optax.clip_by_global_norm(10.0), optax.adamw(rate)))
 
 
-@pytest.mark.mostly_slow
-@pytest.mark.parametrize("make", [ALL["sgd"], ALL["adam"], ALL["muon"], clipped_adamw])
-def test_one_spike_does_no_lasting_harm(make, float32):
+def loss_after_a_spike(make):
     (U, T), optimizer = sx.random_point(KEY, (2, 64, 16)), make(0.01)
 
     @jax.jit
@@ -101,9 +99,28 @@ def test_one_spike_does_no_lasting_harm(make, float32):
             run(optimizer, (U, optimizer.init(U)), gradient, jnp.arange(2000))[0], T
         )
 
+    return loss
+
+
+UNCUT = pytest.mark.xfail(strict=True, reason="constrain cuts no spike: its inner optimiser must")
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize(
+    "make",
+    [ALL["sgd"], ALL["adam"], ALL["muon"], clipped_adamw, pytest.param(ALL["adamw"], marks=UNCUT)],
+)
+def test_one_spike_does_no_lasting_harm(make, float32):
+    loss = loss_after_a_spike(make)
     for spike in 1e3, 1e8, 3e38:
         assert loss(spike, 5) < 0.1
     assert loss(1e30, 0) < 0.1
+
+
+@pytest.mark.slow
+def test_a_huge_gradient_that_is_not_cut_leaves_the_weights_finite(float32):
+    loss = loss_after_a_spike(ALL["adamw"])
+    assert loss(1e30, 0) < np.inf and loss(3e38, 5) < np.inf
 
 
 @pytest.mark.mostly_slow

@@ -133,9 +133,8 @@ class Scaling(NamedTuple):
         if gradient.shift is None:
             return Scaling(rotation, None, None)
         columns, rows = (_Diagonal.init((*stack, *x), like) for x in ((1, p), (n, 1)))
-        if (
-            p == 1 and math.prod(stack) > n
-        ):  # among many short vectors, one for an entry is only noise
+        # Among many short vectors, a weight for each entry is only noise.
+        if p == 1 and math.prod(stack) > n:
             return Scaling(rotation, columns, None)
         most = n if platform() == "cpu" else _MOST_BATCHED
         if not (

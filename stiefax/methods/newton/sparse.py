@@ -30,7 +30,7 @@ from ...tracing.callbacks import call_back
 from .systems import FLOOR, DampedStep, Linearisation, NewtonSystem
 
 # Times on the host, in operations of a factorisation, each about half a nanosecond. They come from
-# the public pose graphs and max-cuts, and are right to a factor of about two.
+# the public pose graphs and max-cuts, and a factor that outgrows the cache takes thrice as long.
 _STEP, _STEP_PER_ENTRY, _PER_INTERMEDIATE = 1e6, 120, 4  # of L-BFGS, and in the cost
 _PER_MATRIX_ENTRY, _PER_FILL = 200, 30  # to assemble, and to solve
 _CANCELLED = 16 * np.finfo(float).eps  # of the diagonal: a few roundings in each term of a sum
