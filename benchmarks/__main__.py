@@ -5,17 +5,18 @@ import importlib
 import os
 import pathlib
 import sys
+import time
 
 import jax
 
 from . import tables
+from .h100 import HAS_CUDA
 from .timing import Effort, forget
 
 DOCS = pathlib.Path(__file__).parent.parent / "docs"
 # The module and the function of each. It is imported only if it runs, as it may need peers.
 SECTIONS = {
     "first_calls": "first_calls.against_pymanopt",
-    "short_scripts": "first_calls.against_compiling",
     "real": "real.against_pymanopt",
     "methods": "real.among_methods",
     "peers": "single.against_peers",
@@ -24,21 +25,19 @@ SECTIONS = {
     "pose_graphs": "public.pose_graphs",
     "public": "public.sparse_problems",
     "regressions": "regressions.accuracy",
-    "poses": "public.growth",
     "batches": "batches.against_a_loop",
     "searches": "searches.against_scipy",
-    "paper": "batches.papers_step",
     "adam": "training.step_times",
-    "digits": "training.digits_losses",
     "rotations": "rotations.before_quantisation",
-    "transformer": "transformer.losses",
     "compilation": "compilation.compile_times",
     "growth": "growth.growth",
     "memory": "growth.memory",
     "rewrites": "rewrites.gains",
+    "h100": "h100.compiled_and_not_run",
     "device": "device.against_the_cpu",
 }
-NEED_DATA, ONLY_PRINTED = {"pose_graphs", "public", "regressions"}, {"digits", "device"}
+NEED_DATA = {"pose_graphs", "public", "regressions"}
+PAGES = {"rewrites": "architecture.md", "h100": "transformations.md", "device": None}
 
 
 def main() -> None:
@@ -52,7 +51,11 @@ def main() -> None:
         parser.error(f"--data needs a folder, but {options.data} is none")
     if options.data is None and NEED_DATA & set(options.only or ()):
         parser.error("these sections need --data FOLDER: see docs/performance.md for the files")
-    sections = options.only or [x for x in SECTIONS if options.data or x not in NEED_DATA]
+    if "h100" in (options.only or ()) and not HAS_CUDA:
+        parser.error('the section h100 needs pip install ".[h100]"')
+    is_possible = dict.fromkeys(NEED_DATA, options.data) | {"h100": HAS_CUDA}
+    is_possible["device"] = options.toy or jax.default_backend() != "cpu"
+    sections = options.only or [x for x in SECTIONS if is_possible.get(x, True)]
     if forced := {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"} & set(os.environ):
         print(f"Start again without {', '.join(forced)}, so that BLAS picks its own kernels.")
         environment = {key: value for key, value in os.environ.items() if key not in forced}
@@ -62,12 +65,13 @@ def main() -> None:
     for section in sections:
         module, name = SECTIONS[section].split(".")
         measure = getattr(importlib.import_module(f"benchmarks.{module}"), name)
+        began = time.perf_counter()
         table = measure(Effort(options.toy, options.data, options.rounds))
         if options.rounds != 5:
             table.note = f"{table.note or ''} Measured with `--rounds {options.rounds}`.".strip()
+        print(f"{section}, in {time.perf_counter() - began:.0f} s", end="\n\n")
         print(table, "", *table.targets * (not options.toy), "", sep="\n", flush=True)
-        if not options.toy and section not in ONLY_PRINTED:
-            page = "architecture.md" if section == "rewrites" else "performance.md"
+        if not options.toy and (page := PAGES.get(section, "performance.md")):
             tables.insert(DOCS / page, section, str(table))
             tables.insert(DOCS / "performance.md", "machine", machine)
         forget()

@@ -1,4 +1,4 @@
-"""Many starts against a loop over the fastest peer, and the price of the paper's step."""
+"""Many starts against a loop over the fastest peer."""
 
 import functools
 
@@ -11,7 +11,7 @@ import stiefax as sx
 from . import cases, contenders
 from .single import fastest_setting, timed
 from .tables import Table, duration, least, spread
-from .timing import Effort, alternate, clock, ratios, repeated, summary
+from .timing import Effort, alternate, clock, ratios, summary
 
 # The shape, the number of starts, and the targets of the first three calls.
 WORK = {
@@ -73,33 +73,3 @@ def _per_start(case: cases.Case, call, starts, atol: np.ndarray) -> float | None
         and (np.sum(U * gradient - 2 * a * mu * np.square(starts), axis=(1, 2)) < 0).all()
     )
     return seconds / len(U) if solved else None
-
-
-def _per_evaluation(solve) -> float:
-    runs = repeated(lambda: clock(solve))
-    return float(np.mean([seconds / np.sum(np.asarray(x.evaluations)) for seconds, x in runs]))
-
-
-def papers_step(effort: Effort) -> Table:
-    table = Table(["work", "an evaluation with `Polar`", "with the paper's step"])
-    work = {
-        "100,000 starts at 4×2": (cases.diagonal(4, 2), 20 if effort.toy else 100_000),
-        "2,000 starts at 20×4": (cases.diagonal(20, 4), 2000),
-        "one start at 50×5": (cases.brockett(50, 5), 1),
-    }
-    for name, (case, count) in effort.some(work):
-        starts, run = jnp.asarray(case.starts(count)), sx.multistart if count > 1 else sx.minimize
-        solve = functools.partial(
-            run, case.cost, starts if count > 1 else starts[0], case.args, atol=1e-5, jit=True
-        )
-        field = {
-            x: functools.partial(
-                _per_evaluation, functools.partial(solve, method=sx.SteepestDescent(retraction=x))
-            )
-            for x in (sx.Polar(), sx.PivotedCayley())
-        }
-        alternate(field, 1)  # compile
-        polar, paper = alternate(field, effort.rounds).values()
-        table.add(name, duration(summary(polar)), spread(ratios(paper, polar)))
-        table.aim(name, least(ratios(paper, polar)), most=3)
-    return table

@@ -2,19 +2,13 @@
 
 import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-import stiefax as sx
-
-from . import cases
 from .manifolds import pymanopt_solver
 from .problems import PROBLEMS
 from .real import FEWEST, SEEDS, Instance
-from .sparse import roughness
-from .tables import Table, duration, geometric_mean, least, spread
-from .timing import Effort, alternate, clock, in_new_process, ratios, summary
+from .tables import Table, duration, geometric_mean, spread
+from .timing import Effort, clock, in_new_process, ratios, summary
 
 
 def _first_solve(name: str, seed: int, method: str | None, tolerance: float) -> float | None:
@@ -53,51 +47,4 @@ def against_pymanopt(effort: Effort) -> Table:
         f"In the geometric mean over the {len(leads)} problems that Pymanopt solved, it takes "
         f"{geometric_mean(leads):.1f} times as long."
     )
-    return table
-
-
-def _repeated(count: int, case: cases.Case, starts: np.ndarray, jit) -> list:
-    return [sx.minimize(case.cost, starts[i], case.args, jit=jit).value for i in range(count)]
-
-
-def _short_script(work: str, compiled: bool, toy: bool) -> float:
-    jit = True if compiled else "auto"
-    case = cases.brockett(30 if work == "repeated" else 20, 3)
-    starts = case.starts(1000)
-    modes = cases.haar(np.random.default_rng(0), (128, 4))
-    near = np.asarray(sx.project(starts[0] + 0.3 * starts[:5]))
-    outside = jax.jit if compiled else lambda function: function
-    calls = {
-        "modes": lambda: sx.minimize(roughness, modes, 50 / 128, terms=[sx.terms.L1(0.1)], jit=jit),
-        "multistart": lambda: sx.multistart(case.cost, starts[:10], case.args, jit=jit),
-        "classify": lambda: outside(lambda U: sx.classify(case.cost, U, case.args))(starts[0]),
-        "log": lambda: outside(sx.geodesics.log)(near[0], near[1]),
-        "mean": lambda: outside(sx.geodesics.mean)(near),
-        "repeated": lambda: _repeated(3 if toy else 1000, case, starts, jit),
-    }
-    jnp.zeros(()).block_until_ready()
-    return clock(calls[work])[0]
-
-
-# What is timed, and its target.
-SCRIPTS = {
-    "compressed modes at 128×4, with `L1`": ("modes", 4),
-    "`multistart` from 10 starts at 20×3": ("multistart", 4),
-    "`classify` at 20×3": ("classify", 4),
-    "`geodesics.log` at 20×3": ("log", 4),
-    "`geodesics.mean` of 5 points at 20×3": ("mean", 4),
-    "1000 solves at 30×3": ("repeated", 0.5),
-}
-
-
-def against_compiling(effort: Effort) -> Table:
-    table = Table(["work", "by default", "compiled at once"])
-    for name, (work, target) in effort.some(SCRIPTS):
-        field = {
-            x: functools.partial(in_new_process, _short_script, work, x, effort.toy)
-            for x in (False, True)
-        }
-        default, compiled = alternate(field, effort.rounds).values()
-        table.add(name, duration(summary(default)), spread(ratios(compiled, default)))
-        table.aim(name, least(ratios(compiled, default)), target)
     return table

@@ -13,7 +13,7 @@ from scipy import sparse
 import stiefax as sx
 
 from . import graphs
-from .tables import Table, duration, geometric_mean, number, spread
+from .tables import Table, duration, geometric_mean, spread
 from .timing import Effort, alternate, clock, in_new_process, ratios, repeated, summary
 
 # The minima that SE-Sync's authors and SDPLIB publish, to more digits.
@@ -214,23 +214,4 @@ def sparse_problems(effort: Effort) -> Table:
         time = duration([seconds] if _is_right(result, 2413.079949) else None)
         table.add("five modes of bcsstk13", result.evaluations, time, "–", "–", "–")
         table.aim("bcsstk13, seconds", seconds, most=20)
-    return table
-
-
-def _grown(poses: int) -> list | None:
-    import resource
-
-    graph = graphs.generated(poses, noise=0.3 / poses**0.5)
-    start = graphs.odometry(graph)
-    seconds, result = clock(lambda: sx.minimize(graphs.cost, start, (graph,), constrained=MASK))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return [seconds, int(result.evaluations), peak] if result.converged else None
-
-
-def growth(effort: Effort) -> Table:
-    table = Table(["poses", "first call", "evaluations", "peak of the process"])
-    for poses in [200] if effort.toy else [1000, 10_000, 100_000]:
-        seconds, evaluations, peak = in_new_process(_grown, poses)
-        table.add(f"{poses:,}", duration([seconds]), evaluations, f"{number(peak)} GB")
-        table.aim(f"{poses:,} poses, memory", peak, most=4)
     return table

@@ -68,7 +68,10 @@ def _rewrites() -> dict:
     long = {"rtol": 0, "method": sx.SteepestDescent(retraction=sx.Polar())}
     slow = "50×5, steepest descent", _solve(small, **long)
     many = "100,000 starts at 4×2", _batch(tiny, 100_000)
-    ring = "100,000 starts at 4×2, `LBFGS()`", _batch(tiny, 100_000, method=sx.LBFGS())
+    wider = (
+        "2,000 starts at 20×4, paper's method",
+        _batch(cases.diagonal(20, 4), 2000, method=sx.SteepestDescent()),
+    )
     tall = "brockett 1000×10", _solve(cases.brockett(1000, 10))
     built_in = cases.built_in(1000, 10)
     paper = (
@@ -87,7 +90,7 @@ def _rewrites() -> dict:
         ),
         "`lanes`": (_version("side_by_side", "lane_depth"), *many),
         "`refill`": (_part("lanes.INNER_LOOP", "nothing"), *paper),
-        "`operations.inverse`": (_version("inverse"), *ring),
+        "`operations.partial_pivots`": (_version("partial_pivots"), *wider),
         "`operations.matrix_product`": (
             _version("matrix_product"),
             "Adam, 5000×4×4",

@@ -1,4 +1,4 @@
-"""`stiefax.optim` against geoopt and POGO: the time of a step, and a real task."""
+"""`stiefax.optim` against geoopt and POGO, in the time of a step."""
 
 import functools
 
@@ -18,19 +18,14 @@ STEP_TARGETS = {
     (1024, 64): 1.2,
     (4096, 128): 1.2,
     (512, 512): 1.2,
-    (64, 1024): 1.2,
     (128, 4096): 1.2,
     (20000, 3, 3): 2,
     (4096, 8, 8): 1.2,
     (2048, 12, 12): 1.2,
     (1024, 16, 16): 1.2,
-    (512, 24, 24): 1.2,
     (256, 32, 32): 1.2,
-    (128, 48, 48): 1.2,
     (64, 64, 64): 1.2,
 }
-RATES = [1e-3, 3e-3, 1e-2, 3e-2, 1e-1]
-HIDDEN, BATCH, SEEDS = 64, 128, 5
 
 
 def _on_manifold(array: np.ndarray):
@@ -119,72 +114,4 @@ def step_times(effort: Effort) -> Table:
         leads = [ratios(times[x], times["stiefax"]) for x in others]
         table.add(name, duration(summary(times["stiefax"])), *map(spread, leads))
         table.aim(name, least(*leads[:2]), target)
-    return table
-
-
-def _logits(params: dict, images, tanh):
-    """An RNN that reads an image row by row. It runs on JAX arrays and on torch tensors."""
-    hidden = tanh(images[:, 0] @ params["input"] + params["bias"])
-    for row in range(1, 8):
-        hidden = tanh(hidden @ params["W"] + images[:, row] @ params["input"] + params["bias"])
-    return hidden @ params["output"]
-
-
-@jax.jit
-def _our_loss(params: dict, images, labels, batches, rate):
-    def loss(params, rows):
-        logits = _logits(params, images[rows], jnp.tanh)
-        return optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows]).mean()
-
-    def step(carry, rows):
-        updates, state = optimizer.update(jax.grad(loss)(carry[0], rows), carry[1], carry[0])
-        return (optax.apply_updates(carry[0], updates), state), None
-
-    optimizer = sx.optim.adam(rate, constrained={key: key == "W" for key in params})
-    return loss(jax.lax.scan(step, (params, optimizer.init(params)), batches)[0][0], slice(None))
-
-
-def _their_loss(params: dict, images, labels, batches, rate):
-    import geoopt
-    import torch
-
-    images, labels = torch.tensor(images), torch.tensor(labels)
-    params = {
-        key: _on_manifold(x) if key == "W" else torch.tensor(x, requires_grad=True)
-        for key, x in params.items()
-    }
-
-    def loss(rows):
-        logits = _logits(params, images[rows], torch.tanh)
-        return torch.nn.functional.cross_entropy(logits, labels[rows])
-
-    optimizer = geoopt.optim.RiemannianAdam(params.values(), lr=rate)
-    for rows in batches:
-        optimizer.zero_grad()
-        loss(rows).backward()
-        optimizer.step()
-    return loss(slice(None)).item()
-
-
-def digits_losses(effort: Effort) -> Table:
-    """Return the final training loss for each side and rate, over the same starts and batches."""
-    from sklearn.datasets import load_digits
-
-    digits, steps = load_digits(), 3 if effort.toy else 500
-    data = (digits.images / 16).astype("float32"), digits.target
-    runs = []
-    for rng in map(np.random.default_rng, range(1 if effort.toy else SEEDS)):
-        params = {
-            "W": haar(rng, (HIDDEN, HIDDEN)),
-            "input": rng.normal(size=(8, HIDDEN)) / np.sqrt(8),
-            "bias": np.zeros(HIDDEN),
-            "output": rng.normal(size=(HIDDEN, 10)) / np.sqrt(HIDDEN),
-        }
-        params = {key: x.astype("float32") for key, x in params.items()}
-        runs.append((params, *data, rng.integers(len(digits.target), size=(steps, BATCH))))
-    table = Table(["learning rate", *map(str, RATES)])
-    with jax.enable_x64(False):
-        for side, train in ("stiefax", _our_loss), ("geoopt", _their_loss):
-            losses = [summary([float(train(*run, rate)) for run in runs]) for rate in RATES]
-            table.add(side, *(spread(x, "") for x in losses))
     return table

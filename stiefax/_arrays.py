@@ -173,9 +173,11 @@ def when(condition: Flag, compute: Callable[[], T], otherwise: T) -> T:
     return while_loop(lambda state: state[0], lambda _: (FALSE, compute()), start)[1]
 
 
-def fori_loop(count: int, step: Callable[[Array, T], T], state: T, like: object) -> T:
-    """Repeat a step, in Python if the array `like` is on the host."""
-    if not is_host(like):
+def fori_loop(
+    count: int, step: Callable[[Array, T], T], state: T, like: object, unroll: bool = False
+) -> T:
+    """Repeat a step, in Python if the array `like` is on the host or the loop is to `unroll`."""
+    if not is_host(like) and not unroll:
         indices = jnp.arange(count, dtype=jnp.int32)
         return scan(lambda state, index: (step(index, state), None), state, indices)[0]
     for index in range(count):

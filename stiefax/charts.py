@@ -40,7 +40,7 @@ def select_rows(U: ArrayLike) -> Array:
         [1 2]
     """
     U = _tall(U)
-    return _full_rank(U, jnp.sort(pivoted.pivot_rows(U)))
+    return _full_rank(U, jnp.sort(pivoted.pivots_of(U).rows))
 
 
 def generator(U: ArrayLike, Z: ArrayLike, rows: Indices) -> Array:
@@ -65,8 +65,8 @@ def generator(U: ArrayLike, Z: ArrayLike, rows: Indices) -> Array:
     _check_room("generator", (len(U), len(U)), U.dtype)
     space = Space.of(U)[0]
     (Z,) = space.pack(space.arrays_like(Z, "Z"))
-    rows = pivoted.pivot_rows(U, _full_rank(U, rows))
-    A, K = pivoted.blocks(U, Z, rows)
+    pivots = pivoted.pivots_of(U, _full_rank(U, rows))
+    (A, K, _), rows = pivoted.blocks(U, Z, pivots), pivots.rows
     lower = jnp.zeros((len(U), len(U)), U.dtype).at[:, rows].set(K)
     return (lower - adjoint(lower)).at[rows[:, None], rows[None, :]].set(A)
 

@@ -11,10 +11,6 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import stiefax as sx
-from stiefax.methods.gauss_newton import GaussNewton
-from stiefax.methods.saddle_search import SaddleSearch
-from stiefax.tracing.compiling import INNER_LOOP
-from stiefax.tracing.jaxprs import inner_programs
 from tests import oracles
 
 
@@ -40,7 +36,7 @@ PROGRAMS = {
 @pytest.mark.parametrize("program", PROGRAMS)
 def test_lowering_has_no_callback_and_full_precision(program, platform, float32, monkeypatch):
     monkeypatch.setenv("STIEFAX_PLATFORM", "gpu" if platform == "cuda" else "tpu")
-    shapes = [jax.ShapeDtypeStruct((300, p), jnp.float32) for p in (8, 1, 8)]
+    shapes = [jax.ShapeDtypeStruct((300, p), jnp.float32) for p in (9, 1, 9)]
     text = jax.export.export(jax.jit(PROGRAMS[program]), platforms=[platform])(
         *shapes
     ).mlir_module()
@@ -107,19 +103,8 @@ def test_terms_and_geodesics_lower_for_cuda():
     assert "stablehlo.while" in text and "callback" not in text
 
 
-def equations(jaxpr, inside=False):
-    """Yield each equation, and whether it lies in the loop of the inner iterations."""
-    for equation in jaxpr.eqns:
-        yield equation, inside
-        is_pass = equation.primitive.name == "while" and INNER_LOOP in str(
-            equation.source_info.name_stack
-        )
-        for inner in inner_programs(equation):
-            yield from equations(inner, inside or is_pass)
-
-
 def looped_calls(text):
-    """Return the custom calls that jaxlib may run once for each member of a batch."""
+    """Return the custom calls that an older cuSOLVER runs once for each member of a batch."""
     found = []
     for name, shape in re.findall(r"custom_call @(\w+)\(.*: \(tensor<([\dx]+)x[a-z]", text):
         *batch, rows, columns = [1, 1, *map(int, shape.split("x"))]
@@ -145,58 +130,16 @@ def test_a_looped_call_is_recognised(float32):
     )
 
 
-def weighted(U):
-    return jnp.sum(
-        jnp.arange(len(U), dtype=U.dtype)[:, None]
-        * U
-        * U
-        * jnp.arange(1, U.shape[1] + 1, dtype=U.dtype)
-    )
-
-
-def solving(method):
-    return lambda starts: sx.multistart(weighted, starts, method=method).point
-
-
-# Each program, and the loops and conditionals in one pass of its inner iterations at 4×2 and 100×8:
-# those that wait for a flag, and those of a fixed length.
-BATCHES = {
-    "paper": (solving(sx.SteepestDescent()), (0, 0), (0, 0)),
-    "default": (solving(None), (0, 0), (0, 2)),
-    "LBFGS": (solving(sx.LBFGS()), (0, 0), (0, 0)),
-    "flow": (solving(sx.GradientFlow()), (0, 0), (0, 1)),
-    "QR": (solving(sx.ConjugateGradient(sx.QR())), (0, 2), (0, 2)),
-    "trust region": (solving(sx.TrustRegion()), (1, 0), (1, 0)),
-    "critical points": (solving(GaussNewton()), (1, 0), (1, 0)),
-    "transitions": (solving(SaddleSearch()), (1, 1), (1, 2)),
-}
-SHAPES = (100_000, 4, 2), (2000, 100, 8)
-
-
-@pytest.mark.mostly_slow
-@pytest.mark.parametrize("name", BATCHES)
-def test_a_batch_makes_no_call_for_each_start(name, gpu, float32):
-    program, *counts = BATCHES[name]
-    for shape, wanted in zip(SHAPES, counts, strict=True):
-        assert not looped_calls(lowered(program, shape))
-        jaxpr = jax.make_jaxpr(program)(jax.ShapeDtypeStruct(shape, jnp.float32))
-        names = [x.primitive.name for x, inside in equations(jaxpr.jaxpr) if inside]
-        assert (names.count("while") + names.count("cond"), names.count("scan")) == wanted
-        assert not any(name.startswith("scatter") for name in names) or shape[1] > 4
-
-
 def trained(optimizer):
     return lambda U: optimizer.update(U * U, optimizer.init(U), U)[0]
 
 
+# These need a factorisation. `test_h100` has the programs that call no library at all.
 OTHERS = {
-    "random_point": lambda U: sx.random_point(jax.random.key(U.sum().astype(int)), U.shape),
     "project": lambda U: jax.grad(lambda U: sx.project(U).sum())(U),
     "rotations": lambda U: sx.project(U.mT @ U, sx.Rotations()),
     "log": lambda U: sx.geodesics.log(U, sx.geodesics.exp(U, U * U)),
     "mean": sx.geodesics.mean,
-    "adam": trained(sx.optim.adam(0.1, retraction=sx.QR())),
-    "muon": trained(sx.optim.muon(0.1, retraction=sx.PivotedCayley())),
     "metric": lambda U: trained(
         sx.optim.constrain(optax.adam(0.1), constrained=sx.Generalized(np.ones(U.shape[1], "f4")))
     )(U),
@@ -205,13 +148,13 @@ OTHERS = {
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", OTHERS)
-def test_no_other_function_makes_a_call_for_each_matrix(name, gpu, float32):
-    for shape in SHAPES:
+def test_a_stack_is_factorised_in_one_call(name, gpu, float32):
+    for shape in (100_000, 4, 2), (2000, 100, 8):
         assert not looped_calls(lowered(OTHERS[name], shape))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [None, sx.GradientFlow()], ids=oracles.name)
+@pytest.mark.parametrize("method", [None, sx.GradientFlow(), sx.AdaptiveLBFGS()], ids=oracles.name)
 def test_the_branches_for_an_accelerator_give_the_same_basins(rng, method, monkeypatch):
     starts = oracles.point(rng, (2000, 4, 2))
     tuned = sx.map_basins(oracles.CASE_I, starts, method=method)
@@ -223,22 +166,55 @@ def test_the_branches_for_an_accelerator_give_the_same_basins(rng, method, monke
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype, p", [("float32", 8), ("float64", 9), ("complex128", 3)])
 @pytest.mark.parametrize(
     "method", [None, sx.SteepestDescent(), sx.LBFGS(retraction=sx.QR())], ids=oracles.name
 )
-def test_the_branches_for_an_accelerator_find_the_minimum(rng, method, dtype, gpu):
-    _, args, least = oracles.eigenproblem(rng, 30, 9, dtype)
-    starts = sx.random_point(jax.random.key(0), (20, 30, 9), dtype)
-    for options in {}, {"batch_size": 8}:
-        result = sx.multistart(oracles.brockett, starts, args, method=method, **options)
-        assert result.converged.all() and result.feasibility.max() < 100 * np.finfo(dtype).eps
-        assert_allclose(result.value, least, rtol=1e-5)
+def test_the_branches_for_an_accelerator_find_the_minimum(rng, method, dtype, p, gpu):
+    _, args, least = oracles.eigenproblem(rng, 30, p, dtype)
+    starts = sx.random_point(jax.random.key(0), (20, 30, p), dtype)
+    result = sx.multistart(oracles.brockett, starts, args, method=method, batch_size=8)
+    assert result.converged.all() and result.feasibility.max() < 100 * np.finfo(dtype).eps
+    assert_allclose(result.value, least, rtol=1e-5)
 
 
-@pytest.mark.parametrize("shape", [(4, 2), (40, 11)])
-def test_the_papers_step_on_an_accelerator_equals_the_dense_formula(rng, shape, gpu):
-    U = oracles.point(rng, shape)
-    Z, rows = 0.1 * oracles.tangent(U, rng.normal(size=shape)), jax.lax.linalg.lu(U)[2][: shape[1]]
+@pytest.mark.parametrize("shape, is_complex", [((4, 2), False), ((20, 8), True), ((40, 11), False)])
+def test_the_papers_step_on_an_accelerator_equals_the_dense_formula(rng, shape, is_complex, gpu):
+    U, X = oracles.point(rng, shape, is_complex), oracles.gaussian(rng, shape, is_complex)
+    Z, rows = 0.1 * oracles.tangent(U, X), jax.lax.linalg.lu(U)[2][: shape[1]]
     wanted = oracles.dense_cayley(U, oracles.dense_generator(U, Z, rows.tolist()))
-    assert_allclose(jax.jit(sx.PivotedCayley().short_step)(U, Z), wanted, atol=1e-13)
+    step = jax.jit(lambda Z: sx.PivotedCayley().short_step(jnp.asarray(U), Z))
+    assert_allclose(step(Z), wanted, atol=1e-13)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_papers_step_on_an_accelerator_has_the_derivative_of_its_values(rng, is_complex, gpu):
+    U, X, D = oracles.point(rng, (6, 3), is_complex), *oracles.gaussian(rng, (2, 6, 3), is_complex)
+
+    @jax.jit
+    def cost(t):
+        V = sx.project(U + t * D)
+        return jnp.vdot(
+            D, sx.PivotedCayley()(V, X - V @ (V.conj().T @ X + X.conj().T @ V) / 2)
+        ).real
+
+    assert_allclose(jax.grad(cost)(0.0), (cost(1e-6) - cost(-1e-6)) / 2e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["adam", "muon"])
+def test_training_takes_the_same_steps_on_an_accelerator(rng, name, monkeypatch):
+    start, gradients = oracles.point(rng, (3, 9, 4)), rng.normal(size=(8, 3, 9, 4))
+    gradients[5, 1] *= 1e4  # a spike
+
+    def end():
+        optimizer = getattr(sx.optim, name)(0.1)
+
+        U, state, update = start, optimizer.init(start), jax.jit(optimizer.update)
+        for gradient in gradients:
+            updates, state = update(gradient, state, U)
+            U = U + updates
+        return U
+
+    wanted = end()
+    monkeypatch.setenv("STIEFAX_PLATFORM", "gpu")
+    assert_allclose(end(), wanted, atol=1e-12)

@@ -10,7 +10,6 @@ from . import costs, lanes, operations, options, sparse
 
 VERSIONS: dict[str, Callable] = {
     "hermitian_product": operations.hermitian_product,
-    "inverse": operations.inverse,
     "jitted": options.jitted,
     "lane_depth": lanes.lane_depth,
     "matrix_product": operations.matrix_product,

@@ -9,17 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _arrays as xp
 from ..geometry import linalg
 from ..geometry.householder import library_qr
-from ..geometry.pivots import is_small
+from ..geometry.pivots import Pivots, is_small, pivot_size, swapped
 
-_FUSED = 400  # multiplications, up to which a product that XLA can fuse beats a call to a library
 _LONG_STACK, _UNROLLED_SUM = 64, 7  # matrices, and terms, for products that are written out
 _SEPARATE_SUMS = 128  # entries, up to which arrays summed one by one vectorise better in a batch
 _LONG_COLUMN = 256  # entries, beyond which a column is summed in blocks that stay in the cache
-_INLINE_INVERSE = 40  # rows, up to which elimination in XLA beats LAPACK, above all in a batch
-_UNROLLED_INVERSE = 5  # rows
 _MANY_SLICES = 6  # fewer compile quickly as they are
 _LARGE = 64  # rows, from which AU is faster as (UᴴA)ᴴ
 
@@ -27,13 +23,12 @@ _LARGE = 64  # rows, from which AU is faster as (UᴴA)ᴴ
 def matrix_product(plain: Callable, X: Array, Y: Array) -> Array:
     (m, k), n, count = X.shape[-2:], Y.shape[-1], math.prod(X.shape[:-2])
     if not isinstance(count, int) or count < _LONG_STACK:
-        fuses = m * k * n <= _FUSED
-        return jnp.sum(X[..., :, :, None] * Y[..., None, :, :], axis=-2) if fuses else plain(X, Y)
+        return plain(X, Y)
     # Without barriers, XLA would compute each factor of a chain again for every use, or fold a
     # transpose into the product, which JAX 0.10 then runs up to ten times slower.
     X, Y = lax.optimization_barrier((X, Y))
-    if not 0 < k <= _UNROLLED_SUM or m * k * n > 3 * _FUSED:
-        return plain(X, Y)
+    if not 0 < k <= _UNROLLED_SUM or m * k * n > 3 * linalg.FUSED:
+        return jnp.matmul(X, Y, precision=linalg.PRECISION)
     terms = (X[..., :, j : j + 1] * Y[..., j : j + 1, :] for j in range(k))
     return lax.optimization_barrier(functools.reduce(jnp.add, terms))
 
@@ -71,34 +66,21 @@ def unstacked(plain: Callable, X: Array) -> list[Array]:
     return [lax.dynamic_index_in_dim(X, i, 0, False, allow_negative_indices=False) for i in indices]
 
 
-def inverse(plain: Callable, X: Array) -> Array:
-    return plain(X) if X.shape[-1] > _INLINE_INVERSE else _eliminated(X)
-
-
-@jax.jit  # or its loop would be compiled again in every call that is not jitted
-def _eliminated(X: Array) -> Array:
-    rows = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2)
-    columns = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 1)
-
-    def eliminate(k: int | Array, X: Array) -> Array:
-        """Do one Gauss–Jordan step in place: column k turns into that of the inverse."""
-        row, column = _line(X, k, -2), _line(X, k, -1)
-        row = jnp.where(columns == k, 1, row) / _line(row, k, -1)
-        return jnp.where(rows == k, row, jnp.where(columns == k, 0, X) - column * row)
-
-    if X.shape[-1] > _UNROLLED_INVERSE:
-        return xp.fori_loop(X.shape[-1], eliminate, X, like=X)
-    return functools.reduce(lambda X, k: eliminate(k, X), range(X.shape[-1]), X)
-
-
-def _line(X: Array, k: int | Array, axis: int) -> Array:
-    if isinstance(k, int):
-        return lax.slice_in_dim(X, k, k + 1, axis=axis)
-    return lax.dynamic_slice_in_dim(X, k, 1, axis=axis)
-
-
-def partial_pivots(plain: Callable, U: Array) -> Array:
-    return plain(U) if is_small(U) else lax.linalg.lu(U)[2][: U.shape[1]]
+def partial_pivots(plain: Callable, U: Array) -> Pivots:
+    """Work only on the columns that are left, which takes more kernels but less arithmetic."""
+    (n, p), fixed = U.shape, lax.stop_gradient(U)
+    if not is_small(U):
+        return Pivots.at(U, lax.linalg.lu(fixed)[2][:p])
+    places, rest = jnp.arange(n, dtype=jnp.int32), [fixed[:, k] for k in range(p)]
+    for k in range(p):
+        column, *rest = rest
+        size = jnp.where(places >= k, pivot_size(column), -1)
+        place = jnp.min(jnp.where(size == size.max(), places, n))
+        pivot, *row = (jnp.where(places == place, x, 0).sum() for x in (column, *rest))
+        rest = [x - entry * (column / pivot) for x, entry in zip(rest, row, strict=True)]
+        places = swapped(places, k, place)
+    pivots = Pivots.placed(jnp.broadcast_to(places[:, None], U.shape), U)
+    return pivots._replace(inverse=linalg.inverse(pivots.take(U)))
 
 
 def qr(plain: Callable, X: Array) -> tuple[Array, Array]:

@@ -21,13 +21,17 @@ def power_of_two_below(count: int) -> int:
     return 1 << (max(count, 1).bit_length() - 1)
 
 
+def batch_bytes() -> int:
+    """Return the memory that a batch may take. On a device, the rest is for the user's arrays."""
+    return _CPU_BYTES if platform() == "cpu" else memory() // 2
+
+
 def fitting(task: Task) -> int:
-    """Return how many solves fit in the memory that a batch may take."""
+    """Guess how many solves fit in that memory."""
     program, space = task.cost.function.program, task.space
     points = _POINTS_PER_SOLVE + 4 * getattr(task.stages[-1], "memory", 0)
     each = 8 * (points * space.entries + program.intermediates)
-    each += history_bytes(space, task.settings)
-    return max((_CPU_BYTES if platform() == "cpu" else memory() // 8) // each, 1)
+    return max(batch_bytes() // (each + history_bytes(space, task.settings)), 1)
 
 
 def best_width(task: Task, traced: bool) -> int:

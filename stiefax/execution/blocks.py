@@ -17,12 +17,13 @@ from ..solvers.loop import traced_solve
 from ..solvers.result import Result
 from ..solvers.state import presented
 from ..solvers.task import Task
-from ..tracing.compiling import merge, split
+from ..tracing.compiling import merge, reported_bytes, split
 from ..tracing.jaxprs import Jaxpr
-from .batches import best_width, fitting, power_of_two_below, side_by_side
+from .batches import batch_bytes, best_width, fitting, power_of_two_below, side_by_side
 from .traced import solve_in_a_program
 
 _BLOCK_STARTS = 512  # for each lane in a call from Python
+_MARGIN = 4  # a cost whose size cannot be read may take several times the guess
 _SPARE_THREADS = 2  # to keep the cores busy while others are in Python
 
 
@@ -57,10 +58,18 @@ def make_plan(task: Task, count: int, width: int | None, mesh: Mesh | None, trac
     # With a callback on every core, JAX 0.10 has no thread left to hand over their arrays.
     threads = cores() if platform() == "cpu" and not (mesh or traced or task.leaves_jax) else 1
     share = math.ceil(count / (mesh.size if mesh else threads))
+    if platform() != "cpu":
+        # Inside a user's program the compiler cannot be asked, so the guess needs a margin.
+        width = width or max(best_width(task, traced) // (_MARGIN if traced else 1), 1)
+        chunks = math.ceil(share / width)
+        if traced:
+            return Plan(math.ceil(share / chunks), 1, chunks, mesh)
+        width = min(width, power_of_two_below(2 * share - 1))  # few counts, so few programs
+        chunks = min(power_of_two_below(chunks), fitting(task) // width, _BLOCK_STARTS)
+        return Plan(width, 1, 1 if task.settings.history else max(chunks, 1), mesh)
     width = width or best_width(task, False)
-    if traced or platform() != "cpu":  # elsewhere the count must not change the program
-        width = min(width, power_of_two_below(2 * share - 1))
     if traced:
+        width = min(width, power_of_two_below(2 * share - 1))
         return Plan(width, 1, math.ceil(share / width), mesh)
     turns = 1 if task.settings.history else max(min(fitting(task) // width, _BLOCK_STARTS), 1)
     jaxpr = task.cost.function.program.jaxpr
@@ -70,6 +79,15 @@ def make_plan(task: Task, count: int, width: int | None, mesh: Mesh | None, trac
     if not depth:
         return Plan(width, 1, turns, mesh, threads)
     return Plan(width, depth, turns // depth, mesh, threads + _SPARE_THREADS, many=True)
+
+
+def fitted(plan: Plan, *arguments: PyTree) -> Plan:
+    """Narrow an accelerator's batches if `solve_block` needs too much memory, by the compiler's
+    report. If it does not, the program that was compiled for the report is the one that runs."""
+    needed = reported_bytes(solve_block, plan, *arguments)
+    if needed <= batch_bytes():
+        return plan
+    return dataclasses.replace(plan, width=power_of_two_below(plan.width * batch_bytes() // needed))
 
 
 @tunable

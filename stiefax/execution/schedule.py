@@ -29,7 +29,7 @@ from ..solvers.result import Result, Status
 from ..solvers.switching import earliest_turn
 from ..solvers.task import Task
 from ..tracing.compiling import Work, run_compiled
-from .blocks import Plan, solve_block
+from .blocks import Plan, fitted, solve_block
 from .compiled import compile_inner_loops
 from .controls import Controls
 from .direct import solve_directly
@@ -62,6 +62,7 @@ class Schedule:
         self.stays = bool(plan.mesh or controls.batch_size or platform() != "cpu")
         self.end = len(atol)  # of the rows of this round
         self.alone: dict[int, Monitor] = {}  # the solves under way, by row
+        self.fitted: dict[Plan, Plan] = {}  # to the memory of an accelerator
         self.pool = futures.ThreadPoolExecutor(plan.threads)
         # The evaluations that each lane gets through in a brief call. An accelerator's lanes do not
         # wait for each other.
@@ -220,6 +221,18 @@ class Schedule:
                 self.watch.review()
 
     def _solve_block(self, plan: Plan, budget: int, rows: np.ndarray) -> None:
+        if platform() != "cpu" and not self.controls.batch_size:
+            if plan not in self.fitted:
+                self.fitted[plan] = fitted(plan, *self._arguments(plan, budget, rows[:1]))
+            plan = self.fitted[plan]
+        work: Work = "many" if plan.many else "once"
+        for part in np.split(rows, range(plan.block, rows.size, plan.block)):
+            arguments = self._arguments(plan, budget, part)
+            self.results.enter(part, run_compiled(solve_block, plan, *arguments, work=work))
+
+    def _arguments(self, plan: Plan, budget: int, rows: np.ndarray) -> tuple:
+        """Return those of `solve_block`, with the rows padded to a whole block."""
+
         def padded(array: np.ndarray, padding: np.ndarray | float) -> np.ndarray:
             block = empty_rows(plan.block, array)
             block[: rows.size], block[rows.size :] = array[as_slice(rows)], padding
@@ -227,9 +240,7 @@ class Schedule:
 
         batch = [padded(x, x[rows[0]]) for x in self.starts], padded(self.atol, -1)
         starts, atol = self._place(batch, PartitionSpec("starts"))
-        shared = self._placed_task, np.array(budget, np.int32)
-        work: Work = "many" if plan.many else "once"
-        self.results.enter(rows, run_compiled(solve_block, plan, starts, atol, *shared, work=work))
+        return starts, atol, self._placed_task, np.array(budget, np.int32)
 
     @functools.cached_property
     def _placed_task(self) -> Task:

@@ -1,6 +1,6 @@
 """QR by Householder reflections in array operations (Golub and Van Loan, section 5.2.2).
 
-On a GPU, jaxlib forms the Q of a batch with one library call for each matrix.
+On a GPU, jaxlib batches the forming of Q only for small matrices, and only in its newest source.
 """
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array, lax
 from .. import _arrays as xp
 from .._scan import scan
 from .._tuning import tunable
-from .linalg import gram, safe_norms, scale
+from .linalg import gram, line, safe_norms, scale
 
 
 @tunable
@@ -34,16 +34,14 @@ def _reflected(X: Array) -> tuple[Array, Array]:
         return A - 2 * v * gram(v, A)
 
     def eliminate(A: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
-        x = jnp.where(rows >= k, lax.dynamic_slice_in_dim(A, k, 1, A.ndim - 1), 0)
-        first, is_zero = (
-            lax.dynamic_slice_in_dim(x, k, 1, A.ndim - 2),
-            (x == 0).all(-2, keepdims=True),
-        )
-        x = jnp.where(is_zero, (rows == k).astype(x.dtype), x)  # any reflection will do
-        diagonal = -scale(safe_norms(x), jnp.where(first == 0, 1, jnp.sign(first)))
-        v = x - jnp.where(rows == k, diagonal, 0)
-        v = scale(1 / safe_norms(v), v)
-        return reflect(A, v), (v, jnp.where(is_zero, 0, diagonal))
+        x = jnp.where(rows >= k, line(A, k, -1), 0)
+        norm = safe_norms(x)
+        # A zero column takes any reflection.
+        x = jnp.where(norm == 0, (rows == k).astype(x.dtype), x / norm.astype(x.dtype))
+        first = line(x, k, -2)
+        sign = jnp.where(first == 0, 1, jnp.sign(first))
+        v = scale(lax.rsqrt(2 + 2 * abs(first)), x + jnp.where(rows == k, sign, 0))
+        return reflect(A, v), (v, -scale(norm, sign))
 
     vectors, diagonal = scan(eliminate, X, np.arange(count, dtype=np.int32))[1]
     columns = lax.broadcasted_iota(np.int32, (*stack, n, count), X.ndim - 1)

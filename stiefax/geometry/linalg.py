@@ -5,12 +5,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from .. import _arrays as xp
+from .._devices import platform
 from .._tuning import tunable
 
 Dense = TypeVar("Dense", Array, np.ndarray)
@@ -19,6 +21,10 @@ Dense = TypeVar("Dense", Array, np.ndarray)
 _UNTHREADED = 10_000
 _SHORT_ROW = 256  # entries, up to which a select over all rows beats the scatter that vmap makes
 _TINY, _LONG_STACK = 4, 64  # rows and matrices, for which a call to BLAS for each is far slower
+FUSED = 400  # multiplications, up to which a product that fuses beats a library call on a CPU
+FEW_COLUMNS = 8  # up to which an accelerator gains less from a library than it loses by the call
+_INLINE_INVERSE = 40  # rows, up to which elimination in XLA beats LAPACK, above all in a batch
+_UNROLLED_INVERSE = 5  # rows, beyond which a CPU runs a loop faster than its steps written out
 # GPUs and TPUs multiply float32 at reduced precision unless told otherwise.
 PRECISION = lax.Precision.HIGHEST
 
@@ -82,8 +88,21 @@ def matmul(X: Array, Y: Array) -> Array:
     return np.einsum("...ij,...jk->...ik", X, Y, order="F")
 
 
+def on_accelerator(X: Array) -> bool:
+    return not xp.is_host(X) and platform() != "cpu"
+
+
+def is_thin(X: Array, columns: int) -> bool:
+    """Tell whether X is on an accelerator, and its product with so many columns has two short
+    sides. Launches and memory then set the time, and arithmetic does not."""
+    return on_accelerator(X) and sorted((*X.shape[-2:], columns))[1] <= FEW_COLUMNS
+
+
 @tunable
 def matrix_product(X: Array, Y: Array) -> Array:
+    """A small product is a sum over an array of its terms, which XLA fuses and never stores."""
+    if is_thin(X, Y.shape[-1]) or math.prod(X.shape[-2:]) * Y.shape[-1] <= FUSED:
+        return jnp.sum(X[..., :, :, None] * Y[..., None, :, :], axis=-2)
     return jnp.matmul(X, Y, precision=PRECISION)
 
 
@@ -95,6 +114,8 @@ def hermitian_product(A: Array, U: Array) -> Array:
 
 def gram(X: Array, Y: Array) -> Array:
     """Return XᴴY."""
+    if is_thin(X, Y.shape[-1]):  # a transpose would take a kernel of its own
+        return jnp.sum(X.conj()[..., :, :, None] * Y[..., :, None, :], axis=-3)
     return matmul(adjoint(X), Y)
 
 
@@ -193,14 +214,49 @@ def shortening(length: Array, longest: float) -> Array:
     return longest / xp.maximum(xp.stop_gradient(length), longest)
 
 
-@tunable
+def line(X: Array, index: Array, axis: int) -> Array:
+    """Return a row or a column, and keep its axis."""
+    if xp.is_host(index):
+        return lax.slice_in_dim(X, int(index), int(index) + 1, axis=axis)
+    return lax.dynamic_slice_in_dim(X, index, 1, axis=axis)
+
+
 def inverse(X: Array) -> Array:
     """Return X⁻¹ for a matrix that needs no pivoting, such as one with Hermitian part ⪰ I."""
-    return xp.inv(X)
+    rows, is_cpu = X.shape[-1], not on_accelerator(X)
+    if xp.is_host(X) or rows > (_INLINE_INVERSE if is_cpu else FEW_COLUMNS):
+        return xp.inv(X)
+    return _eliminated(X, rows <= _UNROLLED_INVERSE or not is_cpu)
+
+
+@functools.partial(jax.jit, static_argnums=1)  # or a loop would be compiled in every direct call
+def _eliminated(X: Array, unroll: bool) -> Array:
+    rows = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 2)
+    columns = lax.broadcasted_iota(jnp.int32, X.shape, X.ndim - 1)
+
+    def eliminate(k: Array, X: Array) -> Array:
+        """Do one Gauss–Jordan step in place: column k turns into that of the inverse."""
+        row, column = line(X, k, -2), line(X, k, -1)
+        row = jnp.where(columns == k, 1, row) / line(row, k, -1)
+        return jnp.where(rows == k, row, jnp.where(columns == k, 0, X) - column * row)
+
+    return xp.fori_loop(X.shape[-1], eliminate, X, like=X, unroll=unroll)
+
+
+def root_of_determinant(G: Array) -> Array:
+    """Return √det G for positive definite 2×2 matrices, with two trailing axes of length one."""
+    return xp.sqrt(G[..., :1, :1].real * G[..., 1:, 1:].real - products(*[G[..., :1, 1:]] * 2))
+
+
+def adjugate(G: Array) -> Array:
+    """Return det(G)·G⁻¹ for 2×2 matrices."""
+    return (G[..., :1, :1] + G[..., 1:, 1:]) * eye_like(G) - G
 
 
 def resolvent(D: Array) -> Array:
     """Return (I − D)⁻¹. For a D so small that D⁴ is rounding, (I + D)(I + D²) is much faster."""
+    if is_thin(D, D.shape[-1]):  # to read a flag would take longer
+        return inverse(eye_like(D) - D)
     identity, square = eye_like(D), matmul(D, D)
     near = (squared_norms(square) <= epsilon(D.dtype)).all()
     return xp.cond(

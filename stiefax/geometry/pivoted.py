@@ -7,48 +7,36 @@ stay in place with the chosen rows zeroed, so no permutation is ever carried out
 from jax import Array
 
 from .. import _arrays as xp
-from .linalg import epsilon, eye_like, gram, inverse, matmul, scale, shortening, skew
-from .pivots import partial_pivots, put_rows, take_rows
+from .linalg import epsilon, eye_like, gram, inverse, matmul, products, scale, shortening, skew
+from .pivots import Pivots, partial_pivots
 
 
-def pivot_rows(U: Array, rows: Array | None = None) -> Array:
-    """Return p well-conditioned rows, or the given ones, in the order of partial pivoting.
-
-    In this order U[rows] can be inverted without further pivoting.
-    """
-    return (
-        partial_pivots(xp.stop_gradient(U))
-        if rows is None
-        else xp.namespace(U).asarray(rows)[pivot_rows(U[rows])]
-    )
+def pivots_of(U: Array, rows: Array | None = None) -> Pivots:
+    """Choose p well-conditioned rows, or put the given ones in the order of partial pivoting."""
+    if rows is None:
+        return partial_pivots(U)
+    among = partial_pivots(U[rows])
+    return Pivots(xp.namespace(U).asarray(rows)[among.rows], among.inverse)
 
 
-def blocks(U: Array, Z: Array, rows: Array) -> tuple[Array, Array]:
-    """Return A and K such that Ω = [[A, −Kᴴ], [K, 0]] solves ΩU = Z."""
-    return _blocks(U, Z, rows, take_rows(U, rows))[:2]
-
-
-def _blocks(U: Array, Z: Array, rows: Array, U1: Array) -> tuple[Array, Array, Array]:
-    U1_inverse = inverse(U1)
-    K = matmul(put_rows(Z, rows, xp.zeros_like(U1)), U1_inverse)
+def blocks(U: Array, Z: Array, pivots: Pivots) -> tuple[Array, Array, Array]:
+    """Return A and K such that Ω = [[A, −Kᴴ], [K, 0]] solves ΩU = Z, and KᴴU."""
+    K = matmul(pivots.put(Z, None), pivots.inverse)
     KU = gram(K, U)
-    return skew(matmul(take_rows(Z, rows) + KU, U1_inverse)), K, KU
+    return skew(matmul(pivots.take(Z) + KU, pivots.inverse)), K, KU
 
 
-def block_step(U: Array, Z: Array, rows: Array) -> tuple[Array, Array]:
-    """Return (I + Ω/2)(I − Ω/2)⁻¹U by a Schur complement, in O(np²), and a bound on ‖Ω‖.
+def block_step(U: Array, Z: Array, pivots: Pivots, longest: float) -> Array:
+    """Return (I + Ω/2)(I − Ω/2)⁻¹U by a Schur complement, in O(np²).
 
-    The step is cut to the `longest_step`. The square of ‖Z‖ must not overflow.
+    The step is cut so that ‖Ω‖₂ is at most `longest`. The square of ‖Z‖ must not overflow.
     """
-    U1 = take_rows(U, rows)
-    A, K, KU = _blocks(U, Z, rows, U1)
-    KK = gram(K, K)
-    length = xp.sqrt((abs(A) ** 2).sum()) + xp.sqrt((KK.real * eye_like(KK.real)).sum())
-    cut = shortening(length, longest_step(U))
-    Y = matmul(
-        inverse(eye_like(A) - scale(cut / 2, A) + scale(cut**2 / 4, KK)), U1 - scale(cut / 2, KU)
-    )
-    return put_rows(U + matmul(K, scale(cut, Y)), rows, 2 * Y - U1), length
+    A, K, KU = blocks(U, Z, pivots)
+    U1, KK, identity = pivots.take(U), gram(K, K), eye_like(A)
+    cut = shortening(xp.sqrt((products(A, A) + 2 * products(KK, identity)).sum()), longest)
+    schur = identity - scale(cut / 2, A) + scale(cut**2 / 4, KK)
+    Y = matmul(inverse(schur), U1 - scale(cut / 2, KU))
+    return pivots.put(U + matmul(K, scale(cut, Y)), 2 * Y - U1)
 
 
 def longest_step(U: Array) -> float:

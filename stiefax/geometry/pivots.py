@@ -4,74 +4,110 @@ On a GPU, jaxlib factorises a batch of tall matrices with one library call for e
 matrix, comparisons with the row numbers also replace a gather and a scatter, so that all fuses.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .. import _arrays as xp
-from .._scan import scan
 from .._tuning import tunable
-from .linalg import scale
+from .linalg import FEW_COLUMNS, inverse, line, matmul
 
-_ENTRIES, _COLUMNS = 1024, 8  # of a small matrix, for which the work on each column is written out
+_ENTRIES = 1024  # of a small matrix, for which the work on each column is written out
+
+
+class Pivots(NamedTuple):
+    """Well-conditioned rows in the order of partial pivoting, which inverts them stably."""
+
+    rows: Array
+    inverse: Array  # of U[rows]
+    places: Array | None = None  # for a small U, and in its shape: k throughout the k-th pivot row
+
+    @staticmethod
+    def at(U: Array, rows: Array) -> "Pivots":
+        return Pivots(rows, inverse(U[rows]))
+
+    @staticmethod
+    def placed(places: Array, inverse: Array) -> "Pivots":
+        numbers = lax.broadcasted_iota(jnp.int32, places.shape, 0)
+        rows = jnp.where(_matches(places)[..., 0], numbers, 0).sum(0, jnp.int32)
+        return Pivots(rows, inverse, places if is_small(places) else None)
+
+    def take(self, X: Array) -> Array:
+        """Return X[rows]."""
+        if self.places is None:
+            return X[self.rows]
+        return jnp.where(_matches(self.places), X[:, None], 0).sum(0)
+
+    def put(self, X: Array, block: Array | None) -> Array:
+        """Return X with a block, or with zeros, in place of X[rows]."""
+        if self.places is None:
+            return xp.set_at(X, self.rows, 0 if block is None else block)
+        new = 0 if block is None else jnp.where(_matches(self.places), block[None], 0).sum(1)
+        return jnp.where(self.places < len(self.rows), new, X)
+
+
+def _matches(places: Array) -> Array:
+    """Tell at [i, k, 0] whether row i is the k-th pivot."""
+    return (places == lax.broadcasted_iota(places.dtype, places.shape, 1))[..., None]
 
 
 def is_small(X: Array) -> bool:
-    return X.size <= _ENTRIES and X.shape[1] <= _COLUMNS and not xp.is_host(X)
+    return X.size <= _ENTRIES and X.shape[1] <= FEW_COLUMNS and not xp.is_host(X)
 
 
 @tunable
-def partial_pivots(U: Array) -> Array:
-    """Eliminate as LAPACK does, which swaps rows and takes the first of equal candidates."""
+def partial_pivots(U: Array) -> Pivots:
+    """Choose the rows as LAPACK does, which swaps rows and takes the first of equal candidates.
+
+    Column operations turn those rows into the identity, and so an identity into their inverse.
+    """
     n, p = U.shape
     if xp.is_host(U):
         from scipy.linalg import lu
 
-        return xp.integer(np.argsort(lu(U, p_indices=True, check_finite=False)[0])[:p])
-    numbers = places = jnp.arange(n, dtype=jnp.int32)
+        order = np.argsort(lu(U, p_indices=True, check_finite=False)[0])
+        return Pivots.at(U, xp.integer(order[:p]))
+    # With one shape for all arrays, a step takes two kernels on a GPU.
+    numbers, columns = (lax.broadcasted_iota(jnp.int32, (n + p, p), axis) for axis in (0, 1))
+    nothing = U.real.dtype.type(-1), np.int32(n), U.dtype.type(0)
 
-    def eliminate(k: Array | int, column: Array, places: Array) -> tuple[Array, Array, Array]:
-        """Return which row is the pivot, the multipliers, and where the rows are after the swap."""
-        size = abs(column.real) + abs(column.imag) if xp.is_complex(U) else abs(column)
-        size = jnp.where(places >= k, size, -1)
-        place = jnp.min(jnp.where(size == size.max(), places, n))
-        chosen = places == place
-        pivot = jnp.sum(jnp.where(chosen, column, 0))
-        places = jnp.where(chosen, k, jnp.where(places == k, place, places))
-        return chosen, scale(1 / jnp.where(pivot == 0, 1, pivot), column), places
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """No row moves: `places` holds where LAPACK's swaps would have put each."""
+        X, places = state
+        column = jnp.broadcast_to(line(X, k, 1), X.shape)
+        size = jnp.where((places >= k) & (numbers < n), pivot_size(column), -1)
+        _, place, row = (x[None] for x in lax.reduce((size, places, X), nothing, _larger, (0,)))
+        column /= line(row, k, 1)
+        return jnp.where(columns == k, column, X - column * row), swapped(places, k, place)
 
-    def number(chosen: Array) -> Array:
-        return jnp.sum(jnp.where(chosen, numbers, 0), dtype=jnp.int32)
-
-    if not is_small(U):
-
-        def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-            chosen, multipliers, places = eliminate(k, state[0][:, k], state[1])
-            row = jnp.sum(jnp.where(chosen[:, None], state[0], 0), axis=0, keepdims=True)
-            return (state[0] - multipliers[:, None] * row, places), number(chosen)
-
-        return scan(step, (U, places), np.arange(p, dtype=np.int32))[1]
-    columns, rows = [U[:, k] for k in range(p)], []
-    for k in range(p):
-        chosen, multipliers, places = eliminate(k, columns[k], places)
-        rows.append(number(chosen)[None])
-        columns[k + 1 :] = [
-            x - jnp.sum(jnp.where(chosen, x, 0)) * multipliers for x in columns[k + 1 :]
-        ]
-    return jnp.concatenate(rows)
+    X = jnp.where(numbers == columns + n, 1, jnp.pad(lax.stop_gradient(U), ((0, p), (0, 0))))
+    X, places = xp.fori_loop(p, eliminate, (X, numbers), like=U, unroll=is_small(U))
+    pivots = Pivots.placed(places[:n], X[n:])
+    return pivots._replace(inverse=_inverse_of(pivots.take(U), pivots.inverse))
 
 
-def take_rows(X: Array, rows: Array) -> Array:
-    if not is_small(X):
-        return X[rows]
-    matches = jnp.arange(len(X), dtype=rows.dtype)[:, None] == rows[None, :]
-    return jnp.sum(jnp.where(matches[:, :, None], X[:, None, :], 0), axis=0)
+def _inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    T = _inverse_of(*primals)
+    return T, -matmul(T, matmul(tangents[0], T))
 
 
-def put_rows(X: Array, rows: Array, block: Array) -> Array:
-    if not is_small(X):
-        return xp.set_at(X, rows, block)
-    numbers = jnp.arange(len(X), dtype=rows.dtype)[:, None]
-    for k in range(len(rows)):
-        X = jnp.where(numbers == rows[k], block[k : k + 1], X)
-    return X
+@xp.with_jvp(_inverse_jvp)
+def _inverse_of(X: Array, known: Array) -> Array:
+    """Give a known X⁻¹ its derivative. JAX has none for a reduction that carries integers."""
+    return known
+
+
+def pivot_size(x: Array) -> Array:
+    """Return the size by which LAPACK compares candidates."""
+    return abs(x.real) + abs(x.imag) if xp.is_complex(x) else abs(x)
+
+
+def swapped(places: Array, first: Array | int, second: Array) -> Array:
+    return jnp.where(places == second, first, jnp.where(places == first, second, places))
+
+
+def _larger(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Choose the candidate with the larger size, or else with the earlier place."""
+    return xp.select((a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1])), a, b)

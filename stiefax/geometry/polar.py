@@ -12,19 +12,21 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _arrays as xp
-from .._devices import platform
 from .linalg import (
     adjoint,
+    adjugate,
     epsilon,
     eye_like,
     gram,
     hermitian,
     matmul,
+    on_accelerator,
+    root_of_determinant,
     safe_norms,
     scale,
     squared_norms,
 )
-from .stiefel import defect, polish
+from .stiefel import defect
 
 
 def polishable(X: Array) -> float:
@@ -101,20 +103,6 @@ def repair(U: Array, needed: Array) -> Array:
     return _iterate(U, needed)
 
 
-def polished(U: Array, needed: Array) -> Array:
-    """Do the same within a pass, for a defect of at most 1/16, which each polish squares."""
-    if _reads_flags_cheaply(U):
-        return repair(U, needed)
-    for _ in range(2 if U.real.dtype.itemsize < 8 else 3):
-        U = polish(U)
-    return U
-
-
-def _reads_flags_cheaply(X: Array) -> bool:
-    """An accelerator must wait for the host at each test of a loop whose length is not fixed."""
-    return xp.is_host(X) or platform() == "cpu"
-
-
 def near_polar(X: Array, T: Array | None = None) -> Array:
     """Return the polar factor of X or XT, for nearly orthonormal ones, in two passes over X.
 
@@ -135,9 +123,9 @@ def _inverse_root(G: Array) -> Array:
     """Return G^(−1/2) for a positive definite G of size 1 or 2, by Cayley–Hamilton."""
     if G.shape[-1] == 1:
         return 1 / xp.sqrt(G)
-    a, b, d = G[..., :1, :1].real, G[..., :1, 1:], G[..., 1:, 1:].real
-    root = xp.sqrt(a * d - (b * b.conj()).real)
-    return scale(1 / (root * xp.sqrt(a + d + 2 * root)), scale(a + d + root, eye_like(G)) - G)
+    root = root_of_determinant(G)
+    factor = 1 / (root * xp.sqrt((G[..., :1, :1] + G[..., 1:, 1:]).real + 2 * root))
+    return scale(factor, adjugate(G) + scale(root, eye_like(G)))
 
 
 def _orthonormalised(M: Array, gram_of: Callable[[Array], Array]) -> Array:
@@ -149,15 +137,17 @@ def _orthonormalised(M: Array, gram_of: Callable[[Array], Array]) -> Array:
         H = gram_of(M)
         error = xp.sqrt(squared_norms(H - identity))
         # The eigenvalues must start below 7/3, and they are within `error` of 1.
-        shrink = xp.where(count == 0, 2 / (1 + xp.maximum(error, 1)), 1)
+        shrink = xp.select(count == 0, 2 / (1 + xp.maximum(error, 1)), xp.ones_like(error))
         E = scale(shrink, H) - identity
         factor = scale(xp.sqrt(shrink), identity - E / 2 + 3 / 8 * matmul(E, E))
         return matmul(M, factor), count + 1, (error**3 > epsilon(M.dtype)).any() & (count < 30)
 
     start = M, xp.integer(0), xp.TRUE
-    if _reads_flags_cheaply(M):
+    if not on_accelerator(M):
         return xp.while_loop(lambda state: state[2], step, start)[0]
-    # After a short step the eigenvalues lie between 1/16 and about 3p. The least grows 3.5 times
-    # in each iteration, and from about ½ on three more bring it to rounding level.
-    count = math.ceil(math.log(16 * M.shape[-1], 3.5)) + 3
-    return xp.fori_loop(count, lambda _, state: step(state), start, like=M)[0]
+    # An accelerator would wait for the host at each test, so there the count is fixed. After a
+    # short step the eigenvalues lie between 1/16 and about 3p. The least grows 3.5 times in each
+    # iteration, and from about ½ on three more bring it to rounding level.
+    M, one, _ = step(start)
+    count = math.ceil(math.log(16 * M.shape[-1], 3.5)) + 2
+    return xp.fori_loop(count, lambda _, M: step((M, one, xp.TRUE))[0], M, like=M)

@@ -29,7 +29,7 @@ from .linalg import (
     skew,
     squared_norms,
 )
-from .polar import near_polar, polar, polished, repair
+from .polar import near_polar, polar, repair
 from .space import Space
 from .split import SplitVector
 
@@ -119,21 +119,23 @@ class PivotedCayley(Retraction):
             object.__setattr__(self, "rows", distinct_rows(self.rows))
 
     def step(self, U: Array, Z: Array) -> Array:
-        Z = scale(shortening(safe_norms(Z), pivoted.longest_step(Z)), Z)
-        return repair(self._cayley(U, Z)[0], xp.TRUE)
+        longest = pivoted.longest_step(Z)
+        Z = scale(shortening(safe_norms(Z), longest), Z)
+        return repair(self._cayley(U, Z, longest), xp.TRUE)
 
     def short_step(self, U: Array, Z: Array) -> Array:
-        V, length = self._cayley(U, Z)
-        # The rounding error grows like ‖Ω‖², and one polish only squares it.
-        return polished(stiefel.polish(V), (length > epsilon(U.dtype) ** -0.25 / 4).any())
+        """Rounding leaves a defect E of the size ε‖Ω‖². The series of (I + E)^(−1/2) cubes it."""
+        V = self._cayley(U, Z, epsilon(U.dtype) ** (-1 / 3))
+        E = stiefel.defect(V)
+        return V - matmul(V, E / 2 - 3 / 8 * matmul(E, E))
 
-    def _cayley(self, U: Array, Z: Array) -> tuple[Array, Array]:
+    def _cayley(self, U: Array, Z: Array, longest: float) -> Array:
         given = None if self.rows is None else rows_of(U, distinct_rows(self.rows))
 
-        def single(U: Array, Z: Array) -> tuple[Array, Array]:
-            return pivoted.block_step(U, Z, pivoted.pivot_rows(U, given))
+        def single(U: Array, Z: Array) -> Array:
+            return pivoted.block_step(U, Z, pivoted.pivots_of(U, given), longest)
 
-        return xp.namespace(U, Z).vectorize(single, signature="(n,p),(n,p)->(n,p),()")(U, Z)
+        return xp.namespace(U, Z).vectorize(single, signature="(n,p),(n,p)->(n,p)")(U, Z)
 
 
 @value_class

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from .. import _arrays as xp
 from .._types import Mask, Scalar
 from .._values import check_number, static, value_class
-from ..geometry.linalg import gram, scale, shortening, skew, squared_norms
+from ..geometry.linalg import gram, is_thin, scale, shortening, skew, squared_norms
 from ..geometry.pivoted import longest_step
 from ..geometry.retractions import Retraction
 from ..geometry.stiefel import Resolved
@@ -179,8 +179,9 @@ class _Adam:
             return Z, skew(gram(frame.point, Z)), past, present, square
 
         whole = blend.Z, blend.A, jnp.ones_like(nu), jnp.ones_like(nu), square
-        has_spike = self.clip and jnp.any(jnp.minimum(*factors(square)) < 1)
-        Z, A, past, present, square = xp.cond(has_spike, clipped, lambda: whole)
+        is_cheap = is_thin(mu, mu.shape[-1])  # beside the reading of a flag
+        clips = self.clip and (is_cheap or jnp.any(jnp.minimum(*factors(square)) < 1))
+        Z, A, past, present, square = xp.cond(clips, clipped, lambda: whole)
         nu = b2 * past * (past * nu) + (1 - b2) * present * (present * square)
         ascent, bias = Resolved(Z, A, blend.Sigma), 1 - b1**t
         if self.nesterov:

@@ -6,6 +6,7 @@ error is left out. Along a symmetry of the cost nothing is then left, unlike alo
 
 import math
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -78,20 +79,22 @@ class DenseModel(Model):
             point = problem.nudge(iterate.point, 2 * _SPACING * problem.epsilon, shift)
             return flattened(point, lengths.dtype)
 
-        def sample(flat: Array) -> tuple[Array, Array]:
-            point = unflattened(flat, iterate.point)
+        def sample(index: Array, largest: tuple[Array, Array]) -> tuple[Array, Array]:
+            point = unflattened(points[index], iterate.point)
             nearby, step = problem.evaluate(point, iterate)[0], subtract(point, iterate.point)
             y = self._coordinates(step)
             change = matvec(self.hessian, y)
             rise = problem.number(nearby.value - iterate.value) / problem.unit
             rise -= self.space.inner(iterate.gradient, step) + (y * change).sum() / 2
             found = self._slopes(subtract(nearby.gradient, iterate.gradient))
-            return found - vecmat(change, self.vectors), rise
+            errors = found - vecmat(change, self.vectors), rise
+            return jax.tree.map(lambda a, b: xp.maximum(a, abs(xp.nan_to_num(b))), largest, errors)
 
         # In one loop XLA may form a point anew for each use, with other last bits each time.
         points = xp.map_rows(nudged, np.arange(1, _SAMPLES + 1, dtype=np.int32), like=lengths)
-        slopes, rises = map(xp.nan_to_num, xp.map_rows(sample, points, like=lengths))
-        return abs(slopes).max(0), _MARGIN * (abs(rises).max() + problem.epsilon * self.value)
+        nothing = xp.zeros_like(lengths), problem.number(0)
+        of_slopes, of_value = xp.fori_loop(_SAMPLES, sample, nothing, like=lengths)
+        return of_slopes, _MARGIN * (of_value + problem.epsilon * self.value)
 
     def predict(self, budget: Array, step_tolerance: Array) -> Prediction:
         space, problem, iterate = self.space, self.local.problem, self.local.iterate

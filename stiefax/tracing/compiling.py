@@ -70,6 +70,14 @@ def run_compiled(function: Callable, *args: PyTree, work: Work = "once") -> PyTr
     return compiled(function, structure, fixed, work)(*data)
 
 
+def reported_bytes(function: Callable, *args: PyTree) -> int:
+    """Compile what `run_compiled` will run, and return its temporaries and results on a device."""
+    data, structure, fixed = split(args)
+    program = compiled(function, structure, fixed, "once").jitted  # type: ignore[attr-defined]
+    report = program.lower(*data).compile().memory_analysis()
+    return report.temp_size_in_bytes + report.output_size_in_bytes if report else 0
+
+
 def compiled(function: Callable, structure: PyTreeDef, fixed: tuple, work: Work) -> Callable:
     """Return the jitted function of the data, for arguments that `split` has taken apart."""
     return _compiled(function, structure, fixed, work, (platform(), bool(tuned_versions())))
@@ -97,6 +105,7 @@ def _compiled(
             result, ready = run(*data), True
         return result
 
+    call.jitted = run  # type: ignore[attr-defined]
     return call
 
 

@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stiefax as sx
-from stiefax.execution import blocks
+from stiefax.execution import batches, blocks, schedule
 from stiefax.objectives.preparation import prepare
 from stiefax.solvers.settings import Options
 from stiefax.solvers.task import Task
+from stiefax.tracing.compiling import reported_bytes, run_compiled
 from tests import oracles
 
 W = np.arange(1.0, 4)
@@ -79,4 +80,25 @@ def test_batches_for_an_accelerator_are_sized_from_the_whole_cost(wrap, monkeypa
         return blocks.make_plan(task, 10**6, None, None, False).width
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert width(wrap(cost)) == width(cost) < 100
+    assert width(wrap(cost)) == width(cost) < 400  # each takes 24 MB or more, of 8 GB
+
+
+@pytest.mark.parametrize("room", [2**17, 2**33])
+def test_an_accelerators_batch_is_narrowed_only_if_the_compiler_reports_too_much(
+    rng, room, gpu, compilations, monkeypatch
+):
+    def run(function, plan, *args, **options):
+        sizes.append(reported_bytes(function, plan, *args))
+        widths.append(plan.width)
+        return run_compiled(function, plan, *args, **options)
+
+    sizes, widths, starts = [], [], oracles.point(rng, (1000, 4, 2))
+    sx.multistart(jnp.sum, starts, method=sx.GradientFlow(), jit=True)  # for the small programs
+    compilations.clear()
+    monkeypatch.setattr(batches, "memory", lambda: room)
+    monkeypatch.setattr(batches, "fitting", lambda task: 1024)  # a guess that may be far too high
+    monkeypatch.setattr(schedule, "run_compiled", run)
+    result = sx.multistart(lambda U: room * U.sum(), starts, method=sx.GradientFlow(), jit=True)
+    assert result.converged.all() and np.allclose(result.value, -room * 8**0.5)
+    assert max(sizes) <= room / 2 and (max(sizes) > room / 8 or set(widths) == {1024})
+    assert len(compilations) == (1 if room == 2**33 else 2)

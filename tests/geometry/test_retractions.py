@@ -94,3 +94,14 @@ def test_steps_of_any_length_stay_feasible(rng, retraction, shape, dtype, bound)
         for direction in (Z, rank_one):
             V = step(U.astype(dtype), (length * direction).astype(dtype))
             assert oracles.infeasibility(V) <= bound * np.sqrt(shape[1]), length
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("smallness", [1e-1, 1e-2, 1e-3, 1e-5])
+def test_a_short_block_step_stays_feasible_however_bad_the_rows(rng, dtype, smallness):
+    X = rng.normal(size=(50, 12, 3))
+    X[:, 0] *= smallness
+    U = np.linalg.qr(X)[0]
+    Z = np.stack([oracles.tangent(u, rng.normal(size=u.shape)) / 4 for u in U])
+    V = sx.PivotedCayley(rows=[0, 1, 2]).short_step(U.astype(dtype), Z.astype(dtype))
+    assert abs(V.mT @ V - np.eye(3)).max() < 20 * np.finfo(dtype).eps

@@ -12,24 +12,26 @@ from typing import NamedTuple, cast
 from jax import Array
 
 from ... import _arrays as xp
-from ..._devices import platform
 from ...geometry.linalg import (
-    adjoint,
+    adjugate,
     epsilon,
     eye_like,
     gram,
+    hermitian,
     inner,
+    inverse,
     matmul,
     matrix_sums,
     paired_sums,
     products,
     ratio,
+    root_of_determinant,
     scale,
 )
 from ...geometry.split import SplitVector
 
 _SPREAD = 1e3  # how far a weight may differ from γ, which keeps H₀ well within float32
-_MOST_BATCHED = 32  # rows, beyond which jaxlib's eigh on a GPU may loop over a batch
+_MEAN_STEPS = 5  # they bring a p×p weight within a few per cent, even if its spread is 1e12
 _NOISE = 3  # the relative error of a weight that rests on one entry
 _MOST_FULL_ENTRIES = 4096  # of all p×p weights of a leaf, up to which they are worth their time
 # A weight that rests on few entries is noisy, so its sums get this share of their mean added.
@@ -88,33 +90,50 @@ def _root(top: Array, bottom: Array) -> Array:
 
 
 class _Full(NamedTuple):
-    """A p×p weight C = FFᴴ in place of one for each column. It solves C(ΣYᴴY)C = ΣSᴴS.
+    """A p×p weight C in place of one for each column. It solves C(ΣYᴴY)C = ΣSᴴS.
 
     It finds the stiff and the soft combinations of columns where a cost fixes only their span.
     """
 
-    SS: Array
-    YY: Array
-    F: Array
-    F_inverse: Array
+    sums: Array  # ΣSᴴS and ΣYᴴY, stacked
+    weights: Array  # C and C⁻¹, stacked
 
     def update(self, S: Array, Y: Array, weight: PairWeight) -> "_Full":
-        SS, YY = weight.added(self.SS, gram(S, S)), weight.added(self.YY, gram(Y, Y))
-        L = xp.cholesky(scale(weight.gamma**2, _definite(YY)))
-        squares, V = xp.eigh(gram(L, matmul(_definite(SS), L)))
-        least = 10 * epsilon(S.dtype) * squares[..., -1:]
-        roots = xp.maximum(squares, least)[..., None, :] ** 0.25
-        F = scale(roots, xp.solve_triangular(L, V, adjoint=True))
-        F_inverse = adjoint(scale(1 / roots, matmul(L, V)))
-        known = xp.isfinite(F + F_inverse).all(axis=(-2, -1), keepdims=True)
-        F, F_inverse = xp.where(known, F, self.F), xp.where(known, F_inverse, self.F_inverse)
-        return _Full(SS, YY, F, F_inverse)
+        sums = weight.added(self.sums, xp.stack([gram(S, S), gram(Y, Y)]))
+        SS, YY = scale(1 / weight.gamma, sums[0]), scale(weight.gamma, sums[1])
+        weights = _geometric_means(_definite(xp.stack([SS, YY])))
+        return _Full(sums, xp.where(xp.isfinite(weights).all(), weights, self.weights))
+
+
+def _traces(X: Array) -> Array:
+    return matrix_sums(products(X, eye_like(X)))
 
 
 def _definite(G: Array) -> Array:
-    """Add a little of the mean eigenvalue, as a few steps leave some combinations unseen."""
-    mean = G.trace(axis1=-2, axis2=-1)[..., None, None] / G.shape[-1]
-    return G + max(_SPREAD**-4, 10 * epsilon(G.dtype)) * mean * eye_like(G)
+    """Add a little of the trace, as a few steps leave some combinations unseen."""
+    share = max(_SPREAD**-4 / G.shape[-1], 30 * epsilon(G.dtype))
+    return G + scale(share * _traces(G), eye_like(G))
+
+
+def _geometric_means(pair: Array) -> Array:
+    """Turn positive definite A and B, stacked, into the C with CBC = A and its inverse.
+
+    This is the scaled iteration of Denman and Beavers (Higham, 2008, sections 6.3 and 6.5). It
+    needs only inverses, which fuse where an eigendecomposition would call a library.
+    """
+    if pair.shape[-1] == 2:  # then it ends in a closed form (Bhatia, 2007, proposition 4.1.12)
+        roots = root_of_determinant(pair)
+        unit = scale(1 / roots, pair)
+        sums = unit + adjugate(unit)[::-1]
+        return scale(xp.sqrt(roots / roots[::-1]) / root_of_determinant(sums), sums)
+
+    def step(_: Array, pair: Array) -> Array:
+        inverses = inverse(pair)[::-1]
+        trace, of_inverses = (matrix_sums(products(*X)) for X in (pair, inverses))
+        factor = xp.sqrt(xp.sqrt(of_inverses / trace))
+        return hermitian(scale(factor / 2, pair) + scale(0.5 / factor, inverses))
+
+    return xp.fori_loop(_MEAN_STEPS, step, pair, like=pair)
 
 
 class Scaling(NamedTuple):
@@ -136,15 +155,10 @@ class Scaling(NamedTuple):
         # Among many short vectors, a weight for each entry is only noise.
         if p == 1 and math.prod(stack) > n:
             return Scaling(rotation, columns, None)
-        most = n if platform() == "cpu" else _MOST_BATCHED
-        if not (
-            long_memory
-            and 1 < p <= min(n / 2, most)
-            and math.prod(stack) * p * p <= _MOST_FULL_ENTRIES
-        ):
+        if not (long_memory and 1 < p <= n / 2 and math.prod(stack) * p * p <= _MOST_FULL_ENTRIES):
             return Scaling(rotation, columns, rows)
-        zeros = xp.full((*stack, p, p), 0, like.dtype, like)
-        return Scaling(rotation, _Full(zeros, zeros, eye_like(zeros), eye_like(zeros)), rows)
+        zeros = xp.full((2, *stack, p, p), 0, like.dtype, like)
+        return Scaling(rotation, _Full(zeros, eye_like(zeros)), rows)
 
     def apply(self, x: SplitVector, factor: xp.Number = 1) -> SplitVector:
         """Multiply by the weights and a factor, which goes into the smallest of them."""
@@ -155,7 +169,7 @@ class Scaling(NamedTuple):
         if columns is None:
             return SplitVector(turned, None)
         if isinstance(columns, _Full):
-            C = scale(factor, matmul(columns.F, adjoint(columns.F)))
+            C = scale(factor, columns.weights[0])
             return SplitVector(turned, scale(cast(_Diagonal, rows).weight, matmul(x.whole, C)))
         weight = scale(factor, columns.weight)
         return SplitVector(turned, scale(weight if rows is None else rows.weight * weight, x.whole))
@@ -194,19 +208,13 @@ class Scaling(NamedTuple):
             if isinstance(columns, _Full):
                 root = xp.sqrt(rows.weight)
                 columns = columns.update(scale(1 / root, S), scale(root, Y), weight)
-                S, Y, G = (
-                    matmul(S, adjoint(columns.F_inverse)),
-                    matmul(Y, columns.F),
-                    matmul(G, columns.F),
-                )
-                pairs = (S, S), (Y, Y), (Y, G)
+                YC, SC_inverse = matmul(Y, columns.weights[0]), matmul(S, columns.weights[1])
             else:
                 ss, yy = column_sums or paired_sums(self.column_pairs(s, y), -2)
                 columns = columns.update(ss, yy, weight, 0, relative=False)
                 columns = columns.pooled(weight, S.shape[-2])
-                weighted = scale(columns.weight, Y)
-                pairs = (S, scale(1 / columns.weight, S)), (weighted, Y), (weighted, G)
-            ss, yy, yg = paired_sums(pairs, -1)
+                YC, SC_inverse = scale(columns.weight, Y), scale(1 / columns.weight, S)
+            ss, yy, yg = paired_sums([(S, SC_inverse), (YC, Y), (YC, G)], -1)
             rows = rows.update(ss, yy, weight, _ROW_PRIOR / S.shape[-1], relative=True)
             yHy, yHg = yHy + inner(rows.weight, yy), yHg + inner(rows.weight, yg)
         return Scaling(rotation, columns, rows), yHy, yHg
