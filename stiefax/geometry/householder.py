@@ -1,6 +1,7 @@
 """QR by Householder reflections in array operations (Golub and Van Loan, section 5.2.2).
 
-On a GPU, jaxlib batches the forming of Q only for small matrices, and only in its newest source.
+On a GPU, jaxlib forms the Q of a batch with one library call for each matrix. Only its newest
+source takes small matrices together.
 """
 
 import jax

@@ -93,9 +93,12 @@ def on_accelerator(X: Array) -> bool:
 
 
 def is_thin(X: Array, columns: int) -> bool:
-    """Tell whether X is on an accelerator, and its product with so many columns has two short
-    sides. Launches and memory then set the time, and arithmetic does not."""
-    return on_accelerator(X) and sorted((*X.shape[-2:], columns))[1] <= FEW_COLUMNS
+    """Tell whether X is on an accelerator, and its product with so many columns takes next to no
+    arithmetic beside its launch and its memory. The 2p×2p matrices of few columns count too."""
+    if not on_accelerator(X):
+        return False
+    _, middle, longest = sorted((*X.shape[-2:], columns))
+    return middle <= FEW_COLUMNS or longest <= 2 * FEW_COLUMNS
 
 
 @tunable
@@ -223,10 +226,11 @@ def line(X: Array, index: Array, axis: int) -> Array:
 
 def inverse(X: Array) -> Array:
     """Return X⁻¹ for a matrix that needs no pivoting, such as one with Hermitian part ⪰ I."""
-    rows, is_cpu = X.shape[-1], not on_accelerator(X)
-    if xp.is_host(X) or rows > (_INLINE_INVERSE if is_cpu else FEW_COLUMNS):
+    if is_thin(X, rows := X.shape[-1]):
+        return _eliminated(X, True)
+    if xp.is_host(X) or on_accelerator(X) or rows > _INLINE_INVERSE:
         return xp.inv(X)
-    return _eliminated(X, rows <= _UNROLLED_INVERSE or not is_cpu)
+    return _eliminated(X, rows <= _UNROLLED_INVERSE)
 
 
 @functools.partial(jax.jit, static_argnums=1)  # or a loop would be compiled in every direct call
@@ -245,7 +249,8 @@ def _eliminated(X: Array, unroll: bool) -> Array:
 
 def root_of_determinant(G: Array) -> Array:
     """Return √det G for positive definite 2×2 matrices, with two trailing axes of length one."""
-    return xp.sqrt(G[..., :1, :1].real * G[..., 1:, 1:].real - products(*[G[..., :1, 1:]] * 2))
+    a, b, d = G[..., :1, :1].real, G[..., :1, 1:], G[..., 1:, 1:].real
+    return xp.sqrt(a * d - products(b, b))
 
 
 def adjugate(G: Array) -> Array:

@@ -29,7 +29,7 @@ def blocks(U: Array, Z: Array, pivots: Pivots) -> tuple[Array, Array, Array]:
 def block_step(U: Array, Z: Array, pivots: Pivots, longest: float) -> Array:
     """Return (I + Ω/2)(I − Ω/2)⁻¹U by a Schur complement, in O(np²).
 
-    The step is cut so that ‖Ω‖₂ is at most `longest`. The square of ‖Z‖ must not overflow.
+    The step is cut so that ‖Ω‖ is at most `longest`. The square of ‖Z‖ must not overflow.
     """
     A, K, KU = blocks(U, Z, pivots)
     U1, KK, identity = pivots.take(U), gram(K, K), eye_like(A)

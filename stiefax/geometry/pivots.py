@@ -22,7 +22,7 @@ class Pivots(NamedTuple):
 
     rows: Array
     inverse: Array  # of U[rows]
-    places: Array | None = None  # for a small U, and in its shape: k throughout the k-th pivot row
+    places: Array | None = None  # in the shape of a small U: k throughout the k-th pivot row
 
     @staticmethod
     def at(U: Array, rows: Array) -> "Pivots":

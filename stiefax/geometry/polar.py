@@ -132,12 +132,12 @@ def _orthonormalised(M: Array, gram_of: Callable[[Array], Array]) -> Array:
     """Return M·gram_of(M)^(−1/2), by an iteration that cubes the defect."""
     identity = eye_like(M)
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(state: tuple[Array, Array, Array], may_be_first: bool = True) -> tuple:
         M, count, _ = state
         H = gram_of(M)
         error = xp.sqrt(squared_norms(H - identity))
         # The eigenvalues must start below 7/3, and they are within `error` of 1.
-        shrink = xp.select(count == 0, 2 / (1 + xp.maximum(error, 1)), xp.ones_like(error))
+        shrink = xp.where(may_be_first and count == 0, 2 / (1 + xp.maximum(error, 1)), 1)
         E = scale(shrink, H) - identity
         factor = scale(xp.sqrt(shrink), identity - E / 2 + 3 / 8 * matmul(E, E))
         return matmul(M, factor), count + 1, (error**3 > epsilon(M.dtype)).any() & (count < 30)
@@ -148,6 +148,5 @@ def _orthonormalised(M: Array, gram_of: Callable[[Array], Array]) -> Array:
     # An accelerator would wait for the host at each test, so there the count is fixed. After a
     # short step the eigenvalues lie between 1/16 and about 3p. The least grows 3.5 times in each
     # iteration, and from about ½ on three more bring it to rounding level.
-    M, one, _ = step(start)
-    count = math.ceil(math.log(16 * M.shape[-1], 3.5)) + 2
-    return xp.fori_loop(count, lambda _, M: step((M, one, xp.TRUE))[0], M, like=M)
+    count = math.ceil(math.log(16 * M.shape[-1], 3.5)) + 3
+    return xp.fori_loop(count - 1, lambda _, state: step(state, False), step(start), like=M)[0]

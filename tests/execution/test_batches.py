@@ -99,6 +99,6 @@ def test_an_accelerators_batch_is_narrowed_only_if_the_compiler_reports_too_much
     monkeypatch.setattr(batches, "fitting", lambda task: 1024)  # a guess that may be far too high
     monkeypatch.setattr(schedule, "run_compiled", run)
     result = sx.multistart(lambda U: room * U.sum(), starts, method=sx.GradientFlow(), jit=True)
+    assert len(compilations) == (1 if room == 2**33 else 2)
     assert result.converged.all() and np.allclose(result.value, -room * 8**0.5)
     assert max(sizes) <= room / 2 and (max(sizes) > room / 8 or set(widths) == {1024})
-    assert len(compilations) == (1 if room == 2**33 else 2)

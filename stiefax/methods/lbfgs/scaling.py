@@ -102,7 +102,8 @@ class _Full(NamedTuple):
         sums = weight.added(self.sums, xp.stack([gram(S, S), gram(Y, Y)]))
         SS, YY = scale(1 / weight.gamma, sums[0]), scale(weight.gamma, sums[1])
         weights = _geometric_means(_definite(xp.stack([SS, YY])))
-        return _Full(sums, xp.where(xp.isfinite(weights).all(), weights, self.weights))
+        is_known = xp.isfinite(weights).all(axis=(0, -2, -1), keepdims=True)
+        return _Full(sums, xp.where(is_known, weights, self.weights))
 
 
 def _traces(X: Array) -> Array:
