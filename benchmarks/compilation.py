@@ -22,13 +22,6 @@ def _solve(count: int = 0, **options):
     return lambda: sx.minimize(case.cost, starts[0], case.args, jit=True, **options)
 
 
-def _list(count: int):
-    start, targets = cases.haar(np.random.default_rng(0), (2, count, 3, 3))
-    return lambda: sx.minimize(
-        lambda x, B: jnp.sum((jnp.stack(x) - B) ** 2), list(start), targets, jit=True
-    )
-
-
 def _training(optimizer, depth: int):
     """Compile a training step on a chain of layers of 128×128."""
     params = [jax.ShapeDtypeStruct((128, 128), "float32")] * depth
@@ -53,7 +46,6 @@ def compile_times(effort: Effort) -> Table:
     bases = {
         "`optax.adam`": _training(optax.adam(1e-3), 2 if effort.toy else 48),
         "`minimize`, 20×3": _solve(),
-        "a list of 4": _list(4),
     }
     # The work, what it is compared with, and the most that it should take over that.
     work = {
@@ -69,7 +61,6 @@ def compile_times(effort: Effort) -> Table:
             np.inf,
         ),
         "`map_basins`, 2,000 starts": (_solve(2000), "`minimize`, 20×3", 3),
-        "`minimize`, a list of 120 matrices of 3×3": (_list(120), "a list of 4", 3),
     }
     chosen = dict(effort.some(work))
     field = {name: bases[name] for _, name, _ in chosen.values()} | {

@@ -1,6 +1,5 @@
 """The solvers compared. Each maker takes a case and returns `solve(start, tolerance) -> point`."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -9,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 import stiefax as sx
-from stiefax.geometry.retractions import Retraction
 
 from .cases import Case
 from .timing import SLOW
@@ -51,13 +49,6 @@ def bare_loop(case: Case) -> Callable:
         return jax.lax.while_loop(unfinished, step, (U, g, 0.1 / jnp.linalg.norm(g), 0))[0]
 
     return lambda U, atol: solve(U, atol, case.args)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class DenseCayley(Retraction):
-    def step(self, U, Z):
-        return sx.charts.local_chart(U, sx.charts.generator(U, Z, sx.charts.select_rows(U)) / 2)
 
 
 def smopt(case: Case, name: str) -> Callable:

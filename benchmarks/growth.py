@@ -11,7 +11,7 @@ import scipy.sparse
 
 import stiefax as sx
 
-from . import cases, contenders
+from . import cases
 from .tables import Table, duration, least, spread
 from .timing import Effort, alternate, clock, in_new_process, ratios, summary
 
@@ -59,30 +59,22 @@ def _constraints(count: int):
 
 
 def growth(effort: Effort) -> Table:
-    """Compare pairs of sizes, and the paper's block solve with its dense form."""
-    paper, dense = sx.SteepestDescent(), sx.SteepestDescent(retraction=contenders.DenseCayley())
+    paper = sx.SteepestDescent()
     # The work, its smaller and larger arguments, and the limit on the ratio.
     pairs = {
         "a step: 100,000×10 to 1,000,000×10": (_steps, (10**5, 10), (10**6, 10), 12),
         "the same, paper's method": (_steps, (10**5, 10, paper), (10**6, 10, paper), 12),
         "the same, one bare pass over the point": (_passes, (10**5, 10), (10**6, 10), None),
-        "a step: 20,000×10 to 20,000×100": (_steps, (20_000, 10), (20_000, 100), None),
         "a run: 100,000 to 1,000,000 starts at 4×2": (_starts, (10**5,), (10**6,), 12),
         "an evaluation: 1,000 to 10,000 constraints": (_constraints, (1000,), (10**4,), 12),
-        "paper's step, 1000×10: block to dense": (
-            _steps,
-            (1000, 10, paper),
-            (1000, 10, dense),
-            None,
-        ),
     }
     if effort.toy:
-        pairs = {"toy": (_steps, (20, 2, paper), (20, 2, dense), None)}
+        pairs = {"toy": (_steps, (20, 2, paper), (40, 2, paper), None)}
     table = Table(["change", "time before", "time after, over before"])
     for name, (work, small, large, limit) in pairs.items():
         small, large = work(*small), work(*large)
-        times = alternate({"small": small, "large": large}, effort.rounds + 1)
-        small, large = times["small"][1:], times["large"][1:]  # the first round compiled
+        small(), large()  # compile
+        small, large = alternate({"small": small, "large": large}, effort.rounds).values()
         table.add(name, duration(summary(small)), spread(ratios(large, small)))
         if limit:
             table.aim(name, least(ratios(large, small)), most=limit)

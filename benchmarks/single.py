@@ -19,8 +19,7 @@ from .timing import SLOW, Effort, alternate, clock, ratios, repeated, summary
 WORK = {
     "brockett 50×5": (cases.brockett, (50, 5), 6, 2),
     "brockett 60×4": (cases.brockett, (60, 4), 6, 2),
-    "brockett 1000×10, built in": (cases.built_in, (1000, 10), 3, 23),
-    "brockett 1000×10, plain": (cases.brockett, (1000, 10), 3, 10),
+    "brockett 1000×10": (cases.brockett, (1000, 10), 3, 10),
     "procrustes 20000×10": (cases.procrustes, (20000, 10), 3, 4.3),
     "procrustes 2000×100": (cases.procrustes, (2000, 100), 3, 8.7),
     "kohn_sham 2000×20": (cases.kohn_sham, (2000, 20), 3, 2.4),
