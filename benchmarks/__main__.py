@@ -37,7 +37,7 @@ SECTIONS = {
     "device": "device.against_the_cpu",
 }
 NEED_DATA = {"pose_graphs", "public", "regressions"}
-PAGES = {"rewrites": "architecture.md", "h100": "transformations.md", "device": None}
+OTHER_PAGES = {"rewrites": "architecture.md", "h100": "transformations.md", "device": None}
 
 
 def main() -> None:
@@ -53,9 +53,10 @@ def main() -> None:
         parser.error("these sections need --data FOLDER: see docs/performance.md for the files")
     if "h100" in (options.only or ()) and not HAS_CUDA:
         parser.error('the section h100 needs pip install ".[h100]"')
-    is_possible = dict.fromkeys(NEED_DATA, options.data) | {"h100": HAS_CUDA}
-    is_possible["device"] = options.toy or jax.default_backend() != "cpu"
-    sections = options.only or [x for x in SECTIONS if is_possible.get(x, True)]
+    # By default only the tables of performance.md are measured. A toy run checks the others too.
+    is_wanted = dict.fromkeys(NEED_DATA, options.data) | dict.fromkeys(OTHER_PAGES, options.toy)
+    is_wanted["h100"] &= HAS_CUDA
+    sections = options.only or [x for x in SECTIONS if is_wanted.get(x, True)]
     if forced := {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"} & set(os.environ):
         print(f"Start again without {', '.join(forced)}, so that BLAS picks its own kernels.")
         environment = {key: value for key, value in os.environ.items() if key not in forced}
@@ -71,7 +72,7 @@ def main() -> None:
             table.note = f"{table.note or ''} Measured with `--rounds {options.rounds}`.".strip()
         print(f"{section}, in {time.perf_counter() - began:.0f} s", end="\n\n")
         print(table, "", *table.targets * (not options.toy), "", sep="\n", flush=True)
-        if not options.toy and (page := PAGES.get(section, "performance.md")):
+        if not options.toy and (page := OTHER_PAGES.get(section, "performance.md")):
             tables.insert(DOCS / page, section, str(table))
             tables.insert(DOCS / "performance.md", "machine", machine)
         forget()

@@ -1,14 +1,28 @@
 """The real problems in Pymanopt's terms, with jitted derivatives."""
 
+import importlib
+import sys
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pymanopt
-from pymanopt import manifolds
 
 from .timing import SLOW
+
+
+def _import_without_torch(name: str):
+    """Pymanopt imports PyTorch if it can, which takes longer than most of the first calls."""
+    sys.modules.setdefault("torch", None)
+    try:
+        return importlib.import_module(name)
+    finally:
+        if sys.modules["torch"] is None:
+            del sys.modules["torch"]
+
+
+pymanopt = _import_without_torch("pymanopt")
+manifolds = pymanopt.manifolds
 
 
 def _manifold(kind: str, shape: tuple[int, ...]) -> tuple:

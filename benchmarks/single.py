@@ -21,7 +21,6 @@ WORK = {
     "brockett 60×4": (cases.brockett, (60, 4), 6, 2),
     "brockett 1000×10": (cases.brockett, (1000, 10), 3, 10),
     "procrustes 20000×10": (cases.procrustes, (20000, 10), 3, 4.3),
-    "procrustes 2000×100": (cases.procrustes, (2000, 100), 3, 8.7),
     "kohn_sham 2000×20": (cases.kohn_sham, (2000, 20), 3, 2.4),
     "joint_diag 32×32": (cases.joint_diag, (32, 32), 6, 3.7),
 }
