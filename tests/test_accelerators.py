@@ -11,6 +11,11 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import stiefax as sx
+from benchmarks.h100 import weighted
+from stiefax.methods.gauss_newton import GaussNewton
+from stiefax.methods.saddle_search import SaddleSearch
+from stiefax.tracing.compiling import INNER_LOOP
+from stiefax.tracing.jaxprs import inner_programs
 from tests import oracles
 
 
@@ -103,6 +108,17 @@ def test_terms_and_geodesics_lower_for_cuda():
     assert "stablehlo.while" in text and "callback" not in text
 
 
+def equations(jaxpr, inside=False):
+    """Yield each equation, and whether it lies in the loop of the inner iterations."""
+    for equation in jaxpr.eqns:
+        yield equation, inside
+        is_pass = equation.primitive.name == "while" and INNER_LOOP in str(
+            equation.source_info.name_stack
+        )
+        for inner in inner_programs(equation):
+            yield from equations(inner, inside or is_pass)
+
+
 def looped_calls(text):
     """Return the custom calls that an older cuSOLVER runs once for each member of a batch."""
     found = []
@@ -130,16 +146,48 @@ def test_a_looped_call_is_recognised(float32):
     )
 
 
+def solving(method):
+    return lambda starts: sx.multistart(weighted, starts, method=method).point
+
+
+# Each program, and the loops and conditionals in one pass of its inner iterations at 4×2 and 100×8:
+# those that wait for a flag, and those of a fixed length.
+BATCHES = {
+    "paper": (solving(sx.SteepestDescent()), (0, 0), (0, 0)),
+    "default": (solving(None), (0, 0), (0, 3)),  # the third finds the p×p weight
+    "LBFGS": (solving(sx.LBFGS()), (0, 0), (0, 0)),
+    "flow": (solving(sx.GradientFlow()), (0, 0), (0, 1)),
+    "QR": (solving(sx.ConjugateGradient(sx.QR())), (0, 2), (0, 2)),
+    "trust region": (solving(sx.TrustRegion()), (1, 0), (1, 0)),
+    "critical points": (solving(GaussNewton()), (1, 0), (1, 0)),
+    "transitions": (solving(SaddleSearch()), (1, 1), (1, 2)),
+}
+SHAPES = (100_000, 4, 2), (2000, 100, 8)
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("name", BATCHES)
+def test_a_batch_makes_no_call_for_each_start(name, gpu, float32):
+    program, *counts = BATCHES[name]
+    for shape, wanted in zip(SHAPES, counts, strict=True):
+        assert not looped_calls(lowered(program, shape))
+        jaxpr = jax.make_jaxpr(program)(jax.ShapeDtypeStruct(shape, jnp.float32))
+        names = [x.primitive.name for x, inside in equations(jaxpr.jaxpr) if inside]
+        assert (names.count("while") + names.count("cond"), names.count("scan")) == wanted
+        assert not any(name.startswith("scatter") for name in names) or shape[1] > 4
+
+
 def trained(optimizer):
     return lambda U: optimizer.update(U * U, optimizer.init(U), U)[0]
 
 
-# These need a factorisation. `test_h100` has the programs that call no library at all.
 OTHERS = {
     "project": lambda U: jax.grad(lambda U: sx.project(U).sum())(U),
     "rotations": lambda U: sx.project(U.mT @ U, sx.Rotations()),
     "log": lambda U: sx.geodesics.log(U, sx.geodesics.exp(U, U * U)),
     "mean": sx.geodesics.mean,
+    "adam": trained(sx.optim.adam(0.1, retraction=sx.QR())),
+    "muon": trained(sx.optim.muon(0.1, retraction=sx.PivotedCayley())),
     "metric": lambda U: trained(
         sx.optim.constrain(optax.adam(0.1), constrained=sx.Generalized(np.ones(U.shape[1], "f4")))
     )(U),
@@ -148,8 +196,8 @@ OTHERS = {
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", OTHERS)
-def test_a_stack_is_factorised_in_one_call(name, gpu, float32):
-    for shape in (100_000, 4, 2), (2000, 100, 8):
+def test_no_other_function_makes_a_call_for_each_matrix(name, gpu, float32):
+    for shape in SHAPES:
         assert not looped_calls(lowered(OTHERS[name], shape))
 
 
@@ -173,9 +221,10 @@ def test_the_branches_for_an_accelerator_give_the_same_basins(rng, method, monke
 def test_the_branches_for_an_accelerator_find_the_minimum(rng, method, dtype, p, gpu):
     _, args, least = oracles.eigenproblem(rng, 30, p, dtype)
     starts = sx.random_point(jax.random.key(0), (20, 30, p), dtype)
-    result = sx.multistart(oracles.brockett, starts, args, method=method, batch_size=8)
-    assert result.converged.all() and result.feasibility.max() < 100 * np.finfo(dtype).eps
-    assert_allclose(result.value, least, rtol=1e-5)
+    for options in {}, {"batch_size": 8}:
+        result = sx.multistart(oracles.brockett, starts, args, method=method, **options)
+        assert result.converged.all() and result.feasibility.max() < 100 * np.finfo(dtype).eps
+        assert_allclose(result.value, least, rtol=1e-5)
 
 
 @pytest.mark.parametrize("shape, is_complex", [((4, 2), False), ((20, 8), True), ((40, 11), False)])

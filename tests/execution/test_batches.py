@@ -80,7 +80,8 @@ def test_batches_for_an_accelerator_are_sized_from_the_whole_cost(wrap, monkeypa
         return blocks.make_plan(task, 10**6, None, None, False).width
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert width(wrap(cost)) == width(cost) < 400  # each takes 24 MB or more, of 8 GB
+    monkeypatch.setattr(batches, "memory", lambda: 2**31)  # so that a batch may take 1 GiB
+    assert width(wrap(cost)) == width(cost) < 100
 
 
 @pytest.mark.parametrize("room", [2**17, 2**33])
